@@ -1,0 +1,166 @@
+"""Positions and functions as PyTrees whose leaves are all arrays."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+Position: TypeAlias = PyTree
+Scalar: TypeAlias = Float[Array, ""]
+LogDensity: TypeAlias = Callable[[Position], Scalar]
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether `node` is a list or tuple, maybe nested, of plain numbers in an array's shape."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(isinstance(item, numbers.Real) for item in node):
+        return True
+    return all(map(_is_numbers, node)) and len({np.shape(item) for item in node}) == 1
+
+
+def as_arrays(name: str, tree: PyTree, *, floating: bool = True) -> PyTree:
+    """`tree` with JAX arrays for leaves. A list of numbers is one array."""
+
+    def convert(leaf: Any) -> Array:
+        try:
+            array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
+        except TypeError:
+            raise TypeError(f"{name} must hold numbers, got {type(leaf).__name__}.") from None
+        if floating and jnp.iscomplexobj(array):
+            raise TypeError(f"{name} must be real: split it into real and imaginary parts.")
+        is_float = jnp.issubdtype(array.dtype, jnp.floating)
+        return jnp.asarray(array, dtype=float if floating and not is_float else array.dtype)
+
+    arrays = jax.tree.map(convert, tree, is_leaf=_is_numbers)
+    if not jax.tree.leaves(arrays):
+        raise ValueError(f"{name} must hold at least one array, got {tree!r}.")
+    return arrays
+
+
+def describe(tree: PyTree) -> str:
+    """The structure and shapes of `tree`, on one line."""
+    return " ".join(str(jax.tree.map(jnp.shape, tree)).split())
+
+
+def same_shapes(a: PyTree, b: PyTree) -> bool:
+    (leaves_a, structure_a), (leaves_b, structure_b) = jax.tree.flatten(a), jax.tree.flatten(b)
+    shapes = [jnp.shape(x) for x in leaves_a] == [jnp.shape(x) for x in leaves_b]
+    return shapes and structure_a == structure_b  # type: ignore[operator]
+
+
+def broadcast(name: str, values: PyTree, like: PyTree) -> PyTree:
+    """`values`, a prefix of the tree `like`, spread over its structure and shapes."""
+    try:
+        return jax.tree.map(
+            lambda value, part: jax.tree.map(lambda x: jnp.broadcast_to(value, x.shape), part),
+            values,
+            like,
+        )
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} must be one number or have shape {describe(like)}, got {describe(values)}."
+        ) from None
+
+
+def size(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def dtype(tree: PyTree) -> np.dtype:
+    """The widest type among the leaves."""
+    return max((leaf.dtype for leaf in jax.tree.leaves(tree)), key=lambda t: t.itemsize)
+
+
+def ravel(tree: PyTree) -> Float[Array, " d"]:
+    return jnp.concatenate([jnp.ravel(x).astype(dtype(tree)) for x in jax.tree.leaves(tree)])
+
+
+def unravel(vector: Float[Array, " d"], like: PyTree) -> PyTree:
+    """`vector` in the structure and shapes of `like`. It keeps its own precision."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([size(leaf) for leaf in leaves])
+    return structure.unflatten(
+        vector[end - size(leaf) : end].reshape(leaf.shape)
+        for leaf, end in zip(leaves, ends, strict=True)
+    )
+
+
+def cast(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x).astype(y.dtype), tree, like)
+
+
+def add(a: PyTree, b: PyTree, times: Any = 1) -> PyTree:
+    """a + times * b, in the precision of `a`."""
+    return jax.tree.map(lambda x, y: x + jnp.asarray(times, x.dtype) * y.astype(x.dtype), a, b)
+
+
+def where(condition: Array, a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Entry `index` along the leading axis of every leaf."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+class _ById:
+    """Makes an unhashable object a key of JAX's compilation cache."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ById) and other.value is self.value
+
+
+class Opaque(eqx.Module):
+    """Any object as a PyTree that `jax.jit` takes: its arrays traced, the rest static."""
+
+    arrays: list[Array | None]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, value: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(value)
+        self.arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
+        self.others = tuple(None if eqx.is_array(x) else _hashable(x) for x in leaves)
+
+    @property
+    def value(self) -> Any:
+        others = (x.value if isinstance(x, _ById) else x for x in self.others)
+        return self.structure.unflatten(
+            other if array is None else array
+            for array, other in zip(self.arrays, others, strict=True)
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        return self.value(*args)
+
+
+def _hashable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return _ById(value)
+    return value
+
+
+def as_function(name: str, fn: Any) -> Any:
+    """A user's function as a PyTree of arrays."""
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function, got {type(fn).__name__}.")
+    return fn if all(isinstance(x, jax.Array) for x in jax.tree.leaves(fn)) else Opaque(fn)
+
+
+def as_optional_function(name: str, fn: Any) -> Any:
+    return None if fn is None else as_function(name, fn)

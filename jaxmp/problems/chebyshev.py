@@ -19,7 +19,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 STEP_REACH = 32.0  # The most that s times the step may be. Float64 then needs about 68 terms.
 MAX_TERMS = 80
@@ -40,8 +40,8 @@ class System(NamedTuple):
     guess at its true height, and is tried first.
     """
 
-    apply: Callable[[Array, State], State]
-    parameter: Array
+    apply: Callable[[PyTree, State], State]
+    parameter: PyTree
     initial: State
     probes: Float[Array, "probes rows columns"]
     times: Float[Array, " times"]
@@ -90,7 +90,7 @@ def solve(system: System) -> Solution:
     )
 
 
-def pull_back(system: System, refinements: Int[Array, ""], cotangent: Readings) -> Array:
+def pull_back(system: System, refinements: Int[Array, ""], cotangent: Readings) -> PyTree:
     """The gradient of sum(cotangent * readings) in the parameter; NaN if a series fails."""
     stepper = _Stepper(system, refinements)
     stride = -(-stepper.num_steps // NUM_CHECKPOINTS)
@@ -109,7 +109,7 @@ def pull_back(system: System, refinements: Int[Array, ""], cotangent: Readings) 
         slot = index // stride
         return stepper.retreat(index, run(slot * stride, index, saved[slot]), cotangent, *carry)
 
-    zeros = jnp.zeros_like(system.initial), jnp.zeros_like(system.parameter)
+    zeros = jnp.zeros_like(system.initial), jax.tree.map(jnp.zeros_like, system.parameter)
     return lax.fori_loop(0, stepper.num_steps, step_back, zeros)[1]
 
 
@@ -131,9 +131,9 @@ def coefficients(z: Float[Array, " n"], g: Float[Array, ""]) -> Float[Array, "te
         c = power * factor
         return (power * z / (2 * k + 2), 1 + g * at_zero, total + c * at_zero), c
 
-    _, factors = lax.scan(down, (one, one), k, reverse=True)
+    _, factors = lax.scan(down, (one, one), k, reverse=True, unroll=2)
     # The series must give exp(0) = 1 at A = 0, where U[k] = 1 + g + ... + g^k.
-    (_, _, total), c = lax.scan(up, (one, jnp.ones_like(g), 0 * one), (k, factors))
+    (_, _, total), c = lax.scan(up, (one, jnp.ones_like(g), 0 * one), (k, factors), unroll=2)
     return c / total[None]
 
 
@@ -160,20 +160,25 @@ class _Stepper:
 
         def add(total: tuple[Array, State], k: Array, term: State) -> tuple[Array, State]:
             probed = _contract(self.system.probes, term, 2)
-            return total[0].at[k].set(probed), total[1] + at_end[k] * term
+            return lax.dynamic_update_index_in_dim(total[0], probed, k, 0), total[1] + at_end[
+                k
+            ] * term
 
         empty = _zeros(self.system, MAX_TERMS, len(self.system.probes)), jnp.zeros_like(state)
         (probed, state), _, converged = self._fold(add, empty, state, at_end)
         return _contract(at_times.T, probed, 1), state, converged
 
     def retreat(
-        self, index: Array, state: State, cotangent: Readings, adjoint: State, gradient: Array
+        self, index: Array, state: State, cotangent: Readings, adjoint: State, gradient: PyTree
     ) -> tuple[State, Array]:
         """Carry the adjoint state back over the step that starts at `state`."""
         at_times, at_end = self._weights(index)
         empty = _zeros(self.system, MAX_TERMS, *state.shape[:-1])
         terms, last, converged = self._fold(
-            lambda terms, k, term: terms.at[k].set(term), empty, state, at_end
+            lambda terms, k, term: lax.dynamic_update_index_in_dim(terms, term, k, 0),
+            empty,
+            state,
+            at_end,
         )
         probed = _contract(at_times, cotangent, 1)
         probes = jnp.moveaxis(self.system.probes, 0, -1)
@@ -186,13 +191,14 @@ class _Stepper:
             k = last - 1 - done
             _, transpose = jax.vjp(self._shifted, self.system.parameter, terms[k])
             to_parameter, to_state = transpose(current)
-            return source(k) + to_state - self.g * above, current, gradient + to_parameter
+            gradient = jax.tree.map(jnp.add, gradient, to_parameter)
+            return source(k) + to_state - self.g * above, current, gradient
 
         start = source(last), jnp.zeros_like(state), gradient
         adjoint, _, gradient = lax.fori_loop(0, last, clenshaw, start)
-        return adjoint, jnp.where(converged, gradient, jnp.nan)
+        return adjoint, jax.tree.map(lambda x: jnp.where(converged, x, jnp.nan), gradient)
 
-    def _shifted(self, parameter: Array, v: State) -> State:
+    def _shifted(self, parameter: PyTree, v: State) -> State:
         return 2 / self.s * (self.system.apply(parameter, v) + self.a * v)
 
     def _weights(self, index: Array) -> tuple[Float[Array, "terms times"], Float[Array, " terms"]]:
@@ -222,13 +228,15 @@ class _Stepper:
 
         def unfinished(carry: tuple) -> Array:
             k, size = carry[:2]
-            return (size > tolerance) & (size <= MAX_GROWTH * unit) & (k < MAX_TERMS - 1)
+            return (size > tolerance) & (size <= MAX_GROWTH * unit) & (k < MAX_TERMS - 2)
 
         def extend(carry: tuple) -> tuple:
             k, _, term, below, total = carry
-            term, below = self._shifted(self.system.parameter, term) - self.g * below, term
-            size = envelope[k + 1] * jnp.maximum(_largest_norm(term), unit)
-            return k + 1, size, term, below, add(total, k + 1, term)
+            # Two terms a turn, so that each overwrites its own buffer and nothing is copied.
+            below = self._shifted(self.system.parameter, term) - self.g * below
+            term = self._shifted(self.system.parameter, below) - self.g * term
+            size = envelope[k + 2] * jnp.maximum(_largest_norm(term), unit)
+            return k + 2, size, term, below, add(add(total, k + 1, below), k + 2, term)
 
         first = jnp.zeros_like(self.num_steps)
         start = first, unit, state, jnp.zeros_like(state), add(total, first, state)
@@ -237,7 +245,8 @@ class _Stepper:
 
 
 def _largest_norm(v: State) -> Float[Array, ""]:
-    return jnp.sqrt(lax.stop_gradient(v**2).sum((0, 1)).max())
+    squares = _contract(jnp.ones(v.shape[:2], v.dtype), lax.stop_gradient(v) ** 2, 2)
+    return jnp.sqrt(squares.max())
 
 
 def _contract(a: Array, b: Array, num_axes: int) -> Array:

@@ -19,7 +19,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmp.problems import chebyshev
 
+# From this size on, one matrix product for each row of modes costs less than a transpose.
+WIDE_BATCH = 24
+
 Modes = Float[Array, "m n batch"]
+Values = Float[Array, "grid grid batch"]
+Velocity = tuple[Values, Values]
 
 
 class Transport(eqx.Module):
@@ -27,6 +32,7 @@ class Transport(eqx.Module):
 
     kappa: Float[Array, ""]
     times: Float[Array, " times"]
+    sensors: Float[Array, "sensors 2"]
     mean: Float[Array, ""]
     initial: Float[Array, "m n"]
     probes: Float[Array, "sensors m n"]
@@ -63,6 +69,7 @@ class Transport(eqx.Module):
 
         self.kappa = jnp.asarray(kappa, float)
         self.times = jnp.asarray(times, float)
+        self.sensors = jnp.asarray(sensors, float)
         self.mean = jnp.asarray(initial_values.mean(), float)
         self.initial = jnp.asarray(_disc(scalar_cutoff) * (analysis.T @ initial_values @ analysis))
         self.probes = jnp.asarray(along_x[:, :, None] * along_y[:, None, :])
@@ -113,24 +120,21 @@ class Transport(eqx.Module):
         """The stream function psi, whose velocity is (-d psi / dy, d psi / dx)."""
         return (self.stream_weight[..., None] * q[self.stream_index]).sum(0)
 
-    def _flow(self, q: Float[Array, "coefficients batch"]) -> Float[Array, "2 x y batch"]:
+    def _flow(self, q: Float[Array, "coefficients batch"]) -> Velocity:
         """The velocity on the solver's grid."""
         stream = self._stream(q)
-        return jnp.stack(
-            [_transform(self.velocity_basis, part) for part in (-_d_dy(stream), _d_dx(stream))]
-        )
+        matrix = self.velocity_basis
+        return _to_grid(matrix, -_d_dy(stream)), _to_grid(matrix, _d_dx(stream))
 
-    def _tendency(self, flow: Float[Array, "2 x y batch"], theta: Modes) -> Modes:
-        """kappa Laplacian(theta) - flow . grad(theta), projected on the retained modes."""
-        size, width = self.scalar_basis.shape
-        d_dx, d_dy = (_transform(self.scalar_basis, d(theta)) for d in (_d_dx, _d_dy))
-        advection = _transform(self.scalar_basis.T / size, flow[0] * d_dx + flow[1] * d_dy)
-        retained = _disc(width // 2)[..., None]
-        return self.kappa * _laplacian(theta) - jnp.where(retained, advection, 0)
+    def _tendency(self, flow: Velocity, theta: Modes) -> Modes:
+        """kappa Laplacian(theta) - div(flow theta), projected on the retained modes."""
+        values = _to_grid(self.scalar_basis, theta)
+        flux_x, flux_y = (_to_modes(self.scalar_basis, part * values) for part in flow)
+        retained = _disc(len(theta) // 2)[..., None]
+        divergence = jnp.where(retained, _d_dx(flux_x) + _d_dy(flux_y), 0)
+        return self.kappa * _laplacian(theta) - divergence
 
-    def _system(
-        self, flow: Float[Array, "2 x y batch"]
-    ) -> tuple[chebyshev.System, Bool[Array, " batch"]]:
+    def _system(self, flow: Velocity) -> tuple[chebyshev.System, Bool[Array, " batch"]]:
         """The equation for a batch of flows, and which of them fit within `max_steps`.
 
         The others are brought to rest, so that they neither slow nor spoil their neighbours.
@@ -144,7 +148,7 @@ class Transport(eqx.Module):
         frequency = jnp.where(solvable, frequency, 0).max()
         system = chebyshev.System(
             apply=self._tendency,
-            parameter=jnp.where(solvable[None, None, None], flow, 0),
+            parameter=tuple(jnp.where(solvable[None, None], part, 0) for part in flow),
             initial=self.initial[..., None] + jnp.zeros_like(speed)[None, None],
             probes=self.probes,
             times=self.times,
@@ -218,21 +222,31 @@ def _laplacian(modes: Modes) -> Modes:
 
 
 def _on_grid(modes: Modes, size: int) -> Float[Array, "x y batch"]:
-    return _transform(jnp.asarray(grid_basis(size, len(modes) // 2), modes.dtype), modes)
+    matrix = jnp.asarray(grid_basis(size, len(modes) // 2), modes.dtype)
+    return jnp.einsum("xm,yn,mnb->xyb", matrix, matrix, modes, precision="highest")
 
 
-def _transform(matrix: Float[Array, "i m"], field: Modes) -> Float[Array, "i j batch"]:
-    """Apply `matrix` along each of the first two axes."""
+def _to_grid(matrix: Float[Array, "grid m"], modes: Modes) -> Values:
+    """Values on the solver's grid, with x and y in whichever order is faster for the batch."""
+    if modes.shape[-1] >= WIDE_BATCH:
+        return _first_axis(matrix, _second_axis(matrix, modes))
+    return _first_axis(matrix, _first_axis(matrix, modes).swapaxes(0, 1))
 
-    def first_axis(x: Array) -> Array:
-        return jnp.tensordot(matrix, x, 1, precision="highest")
 
-    def second_axis(x: Array) -> Array:
-        return jnp.matmul(jnp.broadcast_to(matrix, (len(x), *matrix.shape)), x, precision="highest")
+def _to_modes(matrix: Float[Array, "grid m"], values: Values) -> Modes:
+    """The left inverse of `_to_grid`."""
+    matrix = matrix.T / len(matrix)
+    if values.shape[-1] >= WIDE_BATCH:
+        return _second_axis(matrix, _first_axis(matrix, values))
+    return _first_axis(matrix, _first_axis(matrix, values).swapaxes(0, 1))
 
-    if matrix.shape[0] > matrix.shape[1]:
-        return first_axis(second_axis(field))
-    return second_axis(first_axis(field))
+
+def _first_axis(matrix: Array, x: Array) -> Array:
+    return jnp.tensordot(matrix, x, 1, precision="highest")
+
+
+def _second_axis(matrix: Array, x: Array) -> Array:
+    return jnp.matmul(jnp.broadcast_to(matrix, (len(x), *matrix.shape)), x, precision="highest")
 
 
 def _merging_vmaps(solver: Callable[..., Any]) -> Callable[..., Any]:
@@ -245,6 +259,9 @@ def _merging_vmaps(solver: Callable[..., Any]) -> Callable[..., Any]:
 
     @merged.def_vmap
     def rule(size: int, batched: list[Any], model: Transport, *arrays: Array) -> tuple[Any, Any]:
+        if not any(jax.tree.leaves(batched)):  # as in jax.hessian, which maps only tangents
+            out = solver(model, *arrays)
+            return out, jax.tree.map(lambda _: False, out)
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
             out = jax.vmap(solver, axes)(model, *arrays)

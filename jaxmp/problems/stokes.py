@@ -1,6 +1,5 @@
 """The shape of a body in a rotating Stokes flow, from how well a scalar mixes around it."""
 
-import numbers
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jaxmp.core import checks
 from jaxmp.core.gaussian import Gaussian
 from jaxmp.problems.inverse import InverseProblem
 from jaxmp.problems.stokes_flow import Stokeslets, flow_around
@@ -34,13 +34,14 @@ class Wall(eqx.Module):
     modes: Float[Array, "d n"]
     """The Fourier modes at the mesh's angles."""
 
-    def __call__(self, q: ArrayLike, angles: ArrayLike | None = None) -> Array:
-        q, dimension = jnp.asarray(q), len(self.modes)
+    @eqx.filter_jit
+    def __call__(self, q: Float[Array, "... d"], angles: Array | None = None) -> Array:
+        dimension = len(self.modes)
         if q.shape[-1:] != (dimension,):
             raise ValueError(f"q has shape {q.shape}; give {dimension} Fourier coefficients.")
         modes = self.modes
         if angles is not None:
-            modes = _fourier_modes(dimension // 2, jnp.asarray(angles, modes.dtype))
+            modes = _fourier_modes(dimension // 2, angles.astype(modes.dtype))
         r = self.mean_radius + jnp.tensordot(q, modes, axes=1, precision="highest")
 
         low, high, width = self.min_radius, self.max_radius, self.clamp_width
@@ -81,8 +82,9 @@ class QuadrantVariance(eqx.Module):
         return StokesFields(jnp.moveaxis(nodes, 0, -1), velocity, self.mesh.interpolate(scalar, s))
 
     def _solve(self, q: Float[Array, " d"]) -> tuple[Annulus, Stokeslets, Array]:
-        if jnp.ndim(q) != 1:
-            raise ValueError(f"q has shape {jnp.shape(q)}; give one position, or use jax.vmap.")
+        q = jnp.asarray(q)
+        if q.ndim != 1:
+            raise ValueError(f"q has shape {q.shape}; give one position, or use jax.vmap.")
         radius = self.wall(q)
         annulus = self.mesh.fit(radius, self.outer_radius)
         vertices = radius[None] * self.mesh.edge_direction
@@ -111,22 +113,22 @@ class StokesShape(InverseProblem):
 
     def radius(self, q: ArrayLike, angles: ArrayLike) -> Array:
         """The inner wall's radius, with shape `q.shape[:-1] + angles.shape`."""
-        return self.forward.wall(q, angles)
+        return self.forward.wall(jnp.asarray(q), jnp.asarray(angles))
 
     def enclosed_area(self, q: ArrayLike) -> Array:
         """The area inside the inner wall, ½∫r(φ)² dφ."""
-        return jnp.pi * jnp.mean(self.forward.wall(q) ** 2, axis=-1)
+        return jnp.pi * jnp.mean(self.forward.wall(jnp.asarray(q)) ** 2, axis=-1)
 
     def principal_angle(self, q: ArrayLike) -> Array:
         """The direction in which the body bulges: the argument of ∫r(φ) exp(iφ) dφ, in [−π, π]."""
         wall = self.forward.wall
-        moment = jnp.matmul(wall(q), wall.modes[:2].T, precision="highest")
+        moment = jnp.matmul(wall(jnp.asarray(q)), wall.modes[:2].T, precision="highest")
         return jnp.arctan2(moment[..., 1], moment[..., 0])
 
     def fields(self, q: ArrayLike, *, num_radii: int = 25) -> StokesFields:
         """The nodes, velocity and scalar at `num_radii` evenly spaced points across each sector."""
-        _check_count("num_radii", num_radii, 2)
-        return self.forward.fields(jnp.asarray(q), int(num_radii))
+        num_radii = checks.count("num_radii", num_radii, 2)
+        return self.forward.fields(jnp.asarray(q), num_radii)
 
 
 def stokes_shape(
@@ -180,10 +182,10 @@ def stokes_shape(
         >>> problem.forward(problem.prior.sample(jax.random.key(0))).shape
         (4,)
     """
-    _check_count("num_modes", num_modes, 1)
-    _check_count("num_angles", num_angles, 8)
-    _check_count("radial_degree", radial_degree, 2)
-    _check_count("num_stokeslets", num_stokeslets, 8)
+    num_modes = checks.count("num_modes", num_modes, 1)
+    num_angles = checks.count("num_angles", num_angles, 8)
+    radial_degree = checks.count("radial_degree", radial_degree, 2)
+    num_stokeslets = checks.count("num_stokeslets", num_stokeslets, 8)
     if num_angles % 4:
         raise ValueError(f"num_angles is {num_angles}; give a multiple of 4, to fit the quadrants.")
     wall = Wall(
@@ -191,7 +193,7 @@ def stokes_shape(
         min_radius=_constant("min_radius", min_radius, positive=True),
         max_radius=_constant("max_radius", max_radius, positive=True),
         clamp_width=_constant("clamp_width", clamp_width, positive=True),
-        modes=_fourier_modes(num_modes, jnp.linspace(0, 2 * np.pi, num_angles, endpoint=False)),
+        modes=_fourier_modes(num_modes, np.linspace(0, 2 * np.pi, num_angles, endpoint=False)),
     )
     forward = QuadrantVariance(
         wall=wall,
@@ -202,7 +204,7 @@ def stokes_shape(
         source_strength=_constant("source_strength", source_strength),
         source_center=_constant("source_center", source_center, shape=(2,)),
         source_width=_constant("source_width", source_width, positive=True),
-        num_stokeslets=int(num_stokeslets),
+        num_stokeslets=num_stokeslets,
     )
     if max_radius <= min_radius:
         raise ValueError(f"max_radius is {max_radius}; give more than min_radius, {min_radius}.")
@@ -213,22 +215,17 @@ def stokes_shape(
     if 2 * clamp_width > max_radius - min_radius:
         raise ValueError(f"clamp_width is {clamp_width}; give at most (max_radius − min_radius)/2.")
 
-    wavenumbers = jnp.repeat(jnp.arange(1.0, num_modes + 1), 2)
-    prior = Gaussian(0.0, wavenumbers ** -(_constant("smoothness", smoothness) + 0.5))
+    wavenumbers = np.repeat(np.arange(1.0, num_modes + 1), 2)
+    prior = Gaussian(0.0, wavenumbers ** -(float(_constant("smoothness", smoothness)) + 0.5))
     return StokesShape(forward, prior, _constant("data", data, shape=(4,)), noise_std)
 
 
-def _fourier_modes(num_modes: int, angles: Float[Array, "..."]) -> Float[Array, "d ..."]:
-    """cos φ, sin φ, cos 2φ, sin 2φ, ... on a new first axis."""
-    phases = jax.vmap(lambda k: k * angles)(jnp.arange(1, num_modes + 1, dtype=angles.dtype))
-    return jnp.stack([jnp.cos(phases), jnp.sin(phases)], axis=1).reshape(
-        2 * num_modes, *angles.shape
-    )
-
-
-def _check_count(name: str, value: int, minimum: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
-        raise ValueError(f"{name} is {value!r}; give an integer of at least {minimum}.")
+def _fourier_modes(num_modes: int, angles: Array | np.ndarray) -> Float[Array, "d ..."]:
+    """cos φ, sin φ, cos 2φ, sin 2φ, ... on a new first axis. NumPy angles keep their precision."""
+    xp = angles.__array_namespace__()
+    phases = xp.linalg.outer(xp.arange(1, num_modes + 1, dtype=angles.dtype), angles.ravel())
+    modes = xp.stack([xp.cos(phases), xp.sin(phases)], axis=1)
+    return jnp.asarray(modes.reshape(2 * num_modes, *angles.shape))
 
 
 def _constant(
@@ -243,4 +240,4 @@ def _constant(
         raise ValueError(f"{name} is {array.tolist()!r}; give {wanted}.")
     if positive and array <= 0:
         raise ValueError(f"{name} is {array}; give a positive number.")
-    return jnp.asarray(array, dtype=float)
+    return jnp.asarray(array.astype(float))

@@ -69,7 +69,7 @@ def test_a_circle_gives_couette_flow_and_the_radial_scalar(inner, outer, omega):
     rate = omega * (1 - inner**2 / r**2) / (1 - inner**2 / outer**2)
     couette = np.stack([-rate * y, rate * x], axis=-1)
     error = np.abs(velocity - couette) / abs(omega * outer)
-    # The grain of the point forces shows within one spacing of the wall.
+    # The grain of the point forces shows within two spacings of the wall.
     assert error.max() < 3e-3
     assert error[3:].max() < 1e-4
     radial = strength / kappa * ((outer**2 - r**2) / 4 + inner**2 / 2 * np.log(r / outer))

@@ -55,9 +55,9 @@ def scalar(name: str, value: Any) -> Array:
     return jnp.asarray(value, dtype=float)
 
 
-def positive_definite(name: str, matrix: Any, size: int) -> None:
-    if np.shape(matrix) != (size, size):
-        raise ValueError(f"{name} must have shape {(size, size)}, got {np.shape(matrix)}.")
+def positive_definite(name: str, matrix: Any) -> None:
+    if np.ndim(matrix) != 2 or np.shape(matrix)[0] != np.shape(matrix)[1]:
+        raise ValueError(f"{name} must be a square matrix, got shape {np.shape(matrix)}.")
     finite(name, matrix)
     if is_traced(matrix):
         return

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmp.core import checks, roots, trees
-from jaxmp.core.trees import Position, Scalar
+from jaxmp.core.trees import LogDensity, Position, Scalar
 
 
-class Gaussian(eqx.Module):
+class Gaussian(trees.Node):
     """N(mean, C) on any PyTree of arrays. Give at most one form of C; none means the identity.
 
     Args:
@@ -52,7 +52,8 @@ class Gaussian(eqx.Module):
             self.mean, self.root = _matrix_free(mean, sqrt_cov, noise_shape)
         elif cov is not None:
             self.mean = jnp.full(np.shape(cov)[:1], mean) if is_scalar else mean
-            self.root = roots.Dense("cov", cov, trees.size(self.mean))
+            self.root = roots.Dense("cov", cov)
+            self.root.check_fits("cov", self.mean)
         else:
             checks.positive("std", std)
             std = trees.as_arrays("std", 1.0 if std is None else std)
@@ -78,12 +79,12 @@ class Gaussian(eqx.Module):
         """L⁻¹ (x − mean)."""
         return self.root.whiten(trees.ravel(trees.add(self.conform("x", x), self.mean, -1)))
 
-    def conform(self, name: str, x: PyTree) -> Position:
+    def conform(self, name: str, x: PyTree, role: str = "Gaussian") -> Position:
         """`x` as a PyTree of arrays, which must have the shapes of the mean."""
         arrays = trees.as_arrays(name, x)
         if not trees.same_shapes(arrays, self.mean):
             raise ValueError(
-                f"{name} has shape {trees.describe(arrays)} but the Gaussian has shape "
+                f"{name} has shape {trees.describe(arrays)} but the {role} has shape "
                 f"{trees.describe(self.mean)}: make them the same."
             )
         return arrays
@@ -104,6 +105,23 @@ class Gaussian(eqx.Module):
         white = self.whiten(x)
         constant = self.root.log_det() + 0.5 * white.size * math.log(2 * math.pi)
         return -0.5 * jnp.sum(white**2) - constant.astype(white.dtype)
+
+    def log_ratio_of(self, other: "Gaussian") -> LogDensity:
+        """The function log other(x) − log self(x), up to a constant."""
+        if other.root.size != self.root.size:
+            raise ValueError("reference and prior must span the same space: match noise_shape.")
+        return jax.tree_util.Partial(_log_ratio, other, self)
+
+
+def _log_ratio(top: Gaussian, bottom: Gaussian, x: Position) -> Scalar:
+    a, b = top.whiten(x), bottom.whiten(x)
+    return 0.5 * jnp.sum((b - a) * (b + a))  # two long sums would cancel
+
+
+def check_gaussian(name: str, value: Gaussian) -> Gaussian:
+    if not isinstance(value, Gaussian):
+        raise TypeError(f"{name} must be a jaxmp.Gaussian, got {type(value).__name__}.")
+    return value
 
 
 def _widen(mean: PyTree, std: PyTree) -> Position:

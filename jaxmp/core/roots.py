@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,6 +15,8 @@ from jaxmp.core.trees import Scalar
 
 
 class Root(eqx.Module):
+    has_cheap_inverse: ClassVar[bool] = True
+
     @property
     @abc.abstractmethod
     def size(self) -> int:
@@ -30,6 +33,13 @@ class Root(eqx.Module):
     @abc.abstractmethod
     def log_det(self) -> Scalar:
         """log |det L|."""
+
+    def check_fits(self, name: str, position: PyTree) -> None:
+        if self.size != trees.size(position):
+            raise ValueError(
+                f"{name} has {self.size} rows but the position has {trees.size(position)} "
+                "numbers: make them the same."
+            )
 
     def transpose(self, x: Float[Array, " d"]) -> Float[Array, " n"]:
         """Lᵀ x."""
@@ -56,9 +66,9 @@ class Diagonal(Root):
 class Dense(Root):
     cholesky: Float[Array, "d d"]
 
-    def __init__(self, name: str, cov: PyTree, size: int) -> None:
+    def __init__(self, name: str, cov: PyTree) -> None:
         matrix = trees.as_arrays(name, cov)
-        checks.positive_definite(name, cov, size)
+        checks.positive_definite(name, cov)
         if checks.is_traced(cov):
             self.cholesky = jnp.linalg.cholesky(matrix)
         else:  # in float64, where smooth kernels that float32 cannot factor still work
@@ -81,6 +91,7 @@ class Dense(Root):
 class MatrixFree(Root):
     """A user's linear function. Its determinant is unknown and counts as 1."""
 
+    has_cheap_inverse: ClassVar[bool] = False
     apply: Callable[[PyTree], PyTree]
     noise: trees.Opaque  # shapes only
 

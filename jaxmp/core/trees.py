@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 Position: TypeAlias = PyTree
 Scalar: TypeAlias = Float[Array, ""]
 LogDensity: TypeAlias = Callable[[Position], Scalar]
+Module = TypeVar("Module", bound=eqx.Module)
 
 
 def _is_numbers(node: Any) -> bool:
@@ -96,9 +97,44 @@ def cast(tree: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda x, y: jnp.asarray(x).astype(y.dtype), tree, like)
 
 
+def like(name: str, value: PyTree, model: PyTree) -> PyTree:
+    """What the user's function `name` returned, in the precision of `model`, or an error."""
+    _check_returns(name, value, model)
+    return cast(value, model)
+
+
+def _check_returns(name: str, value: PyTree, model: PyTree) -> None:
+    if not same_shapes(value, model):
+        raise ValueError(f"{name} must return shape {describe(model)}, got {describe(value)}.")
+
+
+def in_space(position: Any, kernel: Callable[[Array, Position], Position]) -> Position:
+    """A start for `kernel(key, position)`: integers stay so only if it keeps them so."""
+    position = as_arrays("position", position, floating=False)
+    with jax.debug_key_reuse(False):
+        image = jax.eval_shape(lambda x: kernel(jax.random.key(0), x), position)
+    _check_returns("For this position, the proposal", image, position)
+    is_real = lambda x: jnp.issubdtype(x.dtype, jnp.floating)  # noqa: E731
+    return jax.tree.map(
+        lambda x, y: x.astype(float) if is_real(y) and not is_real(x) else x, position, image
+    )
+
+
 def add(a: PyTree, b: PyTree, times: Any = 1) -> PyTree:
     """a + times * b, in the precision of `a`."""
     return jax.tree.map(lambda x, y: x + jnp.asarray(times, x.dtype) * y.astype(x.dtype), a, b)
+
+
+def scale(tree: PyTree, factor: Any) -> PyTree:
+    return jax.tree.map(lambda x: x * jnp.asarray(factor, x.dtype), tree)
+
+
+def differ(a: PyTree, b: PyTree) -> Array:
+    return jnp.stack(jax.tree.leaves(jax.tree.map(lambda x, y: jnp.any(x != y), a, b))).any()
+
+
+def prepend(first: PyTree, stack: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs.astype(x.dtype)]), first, stack)
 
 
 def where(condition: Array, a: PyTree, b: PyTree) -> PyTree:
@@ -108,6 +144,26 @@ def where(condition: Array, a: PyTree, b: PyTree) -> PyTree:
 def take(tree: PyTree, index: Any) -> PyTree:
     """Entry `index` along the leading axis of every leaf."""
     return jax.tree.map(lambda x: x[index], tree)
+
+
+class Node(eqx.Module):
+    """A module that hashes by identity, so that `jax.jit(node.method)` works."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+
+def replace(module: Module, **fields: Any) -> Module:
+    """A copy of `module` with other values in some of its fields."""
+    return eqx.tree_at(
+        lambda m: [getattr(m, name) for name in fields],
+        module,
+        list(fields.values()),
+        is_leaf=lambda x: x is None,
+    )
 
 
 class _ById:
@@ -123,7 +179,7 @@ class _ById:
         return isinstance(other, _ById) and other.value is self.value
 
 
-class Opaque(eqx.Module):
+class Opaque(Node):
     """Any object as a PyTree that `jax.jit` takes: its arrays traced, the rest static."""
 
     arrays: list[Array | None]

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxmp.core import checks, trees
-from jaxmp.core.gaussian import Gaussian
+from jaxmp.core.gaussian import Gaussian, check_gaussian
 from jaxmp.core.trees import Position, Scalar
 
 
-class InverseProblem(eqx.Module):
+class InverseProblem(trees.Node):
     """data = forward(q) + noise, with q ~ prior and independent Gaussian noise.
 
     The problem is a PyTree, so new data of the same shape compile nothing again.
@@ -41,11 +40,9 @@ class InverseProblem(eqx.Module):
         data: PyTree,
         noise_std: PyTree,
     ) -> None:
-        if not isinstance(prior, Gaussian):
-            raise TypeError(f"prior must be a jaxmp.Gaussian, got {type(prior).__name__}.")
         checks.finite("data", data)
         checks.positive("noise_std", noise_std)
-        self.prior = prior
+        self.prior = check_gaussian("prior", prior)
         self.data = trees.as_arrays("data", data)
         self.noise_std = trees.as_arrays("noise_std", noise_std)
         trees.broadcast("noise_std", self.noise_std, self.data)

@@ -1,0 +1,126 @@
+"""What the combinators share: several kernels that take turns on one chain."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxmp.core import checks, noise
+from jaxmp.core.protocol import Info, Sampler, Signal
+from jaxmp.core.trees import Position, Scalar
+
+
+class CombinedState(NamedTuple):
+    position: Position
+    logdensity: Scalar  # of the part that ran last; at the start, the lowest
+    parts: tuple[Any, ...]  # each as it was after its own last turn
+
+
+class CombinedInfo(Info):
+    """`acceptance_rate` is the mean over the parts that ran; `estimate` has one entry a part."""
+
+    parts: tuple[Any, ...]
+    ran: Array
+
+
+class Combination(Sampler):
+    kernels: tuple[Any, ...]
+
+    @property
+    def _all(self) -> range:
+        return range(len(self.kernels))
+
+    def member(self, i: int, position: Position) -> Sampler:
+        """Kernel i, as it is at `position`."""
+        return self.kernels[i]
+
+    def label(self, values: Any) -> Any:
+        """One value a part, in the container that the user sees."""
+        return tuple(values)
+
+    def _report(self, infos: Any, ran: Array, estimates: Any) -> CombinedInfo:
+        def total(field: str) -> Array:
+            values = jnp.stack(jnp.broadcast_arrays(*(getattr(info, field) for info in infos)))
+            return jnp.sum(jnp.where(ran, values, 0), dtype=values.dtype)
+
+        rate = total("acceptance_rate") / ran.sum().astype(jnp.float32)
+        estimate = self.label(estimates) if jax.tree.leaves(estimates) else None
+        moved, num_nonfinite = total("is_accepted"), total("num_nonfinite")
+        return CombinedInfo(
+            moved, rate, num_nonfinite, rate, None, None, estimate, tuple(infos), ran
+        )
+
+    def _each(self, state: CombinedState) -> Any:
+        return ((self.member(i, state.position), state.parts[i]) for i in self._all)
+
+    def piece(self, i: int, position: Position) -> Position:
+        """What kernel i moves."""
+        return position
+
+    def place(self, i: int, position: Position, piece: Position) -> Position:
+        return piece
+
+    def step(self, key: PRNGKeyArray, state: CombinedState) -> tuple[CombinedState, CombinedInfo]:
+        """Each kernel in turn."""
+        key, infos = checks.key(key), []
+        for i in range(len(state.parts)):
+            state, info = self._turn(key, i, state)
+            infos.append(info)
+        return state, self._report(infos, jnp.ones(len(infos), bool), [x.estimate for x in infos])
+
+    def _turn(self, key: PRNGKeyArray, i: int, state: CombinedState) -> tuple[CombinedState, Info]:
+        """Kernel i takes the chain up where the others left it, and steps."""
+        kernel, piece = self.member(i, state.position), self.piece(i, state.position)
+        part = kernel.restart(noise.subkey(key, 2 * i), state.parts[i], piece)
+        part, info = kernel.step(noise.subkey(key, 2 * i + 1), part)
+        position = self.place(i, state.position, part.position)
+        parts = (*state.parts[:i], part, *state.parts[i + 1 :])
+        return CombinedState(position, jnp.asarray(part.logdensity, float), parts), info
+
+    def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> CombinedState:
+        position = self.conform(position)
+        keys = [
+            None if rng_key is None else noise.subkey(checks.key(rng_key), i) for i in self._all
+        ]
+        parts = [self.member(i, position).init(self.piece(i, position), keys[i]) for i in self._all]
+        lowest = functools.reduce(jnp.minimum, (jnp.asarray(x.logdensity, float) for x in parts))
+        return CombinedState(position, lowest, tuple(parts))
+
+    def restart(self, key: PRNGKeyArray, state: CombinedState, position: Position) -> Any:
+        return state._replace(position=position)  # every turn begins with a restart of its own
+
+    def observe(self, position: Position) -> PyTree:
+        values = [self.member(i, position).observe(self.piece(i, position)) for i in self._all]
+        return self.label(values) if jax.tree.leaves(values) else None
+
+    def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
+        return {}  # the parts' densities differ by terms that they never see
+
+    def statistics(self, info: CombinedInfo) -> dict[str, Array]:
+        flags = _divergences(info)
+        return super().statistics(info) | ({"diverging": jnp.stack(flags).any()} if flags else {})
+
+    def parameters(self, state: CombinedState) -> PyTree:
+        return self.label([kernel.parameters(part) for kernel, part in self._each(state)])
+
+    def dials(self, state: CombinedState) -> PyTree:
+        return tuple(kernel.dials(part) for kernel, part in self._each(state))
+
+    def signals(self, state: CombinedState, info: CombinedInfo) -> PyTree:
+        return tuple(
+            jax.tree.map(
+                lambda signal, i=i: Signal(signal.value, signal.is_active & info.ran[i]),
+                kernel.signals(part, info.parts[i]),
+                is_leaf=lambda x: isinstance(x, Signal),
+            )
+            for i, (kernel, part) in enumerate(self._each(state))
+        )
+
+
+def _divergences(info: Any) -> list[Array]:
+    if isinstance(info, CombinedInfo):
+        return [flag for part in info.parts for flag in _divergences(part)]
+    flag = getattr(getattr(info, "inner", info), "is_divergent", None)
+    return [] if flag is None else [flag]

@@ -1,0 +1,65 @@
+"""Any kernel with BlackJAX's `init` and `step`, as a `Sampler`."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxmp.core import noise, trees
+from jaxmp.core.protocol import Info, Sampler
+from jaxmp.core.trees import Position, Scalar
+
+
+def as_sampler(name: str, kernel: Any) -> Sampler:
+    if isinstance(kernel, Sampler):
+        return kernel
+    if not (hasattr(kernel, "init") and hasattr(kernel, "step")):
+        raise TypeError(
+            f"{name} must be a sampler, with init and step, got {type(kernel).__name__}."
+        )
+    return Foreign(trees.Opaque(kernel))
+
+
+class ForeignState(NamedTuple):
+    position: Position
+    logdensity: Scalar  # zero if the kernel keeps none
+    inner: Any
+
+
+class ForeignInfo(Info):
+    inner: Any
+
+
+class Foreign(Sampler):
+    """Warm-up leaves such a kernel as it is."""
+
+    kernel: trees.Opaque
+
+    def conform(self, position: Any) -> Position:
+        """Integer arrays may be meant; plain integers are taken for floats."""
+        is_array = all(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(position))
+        return trees.as_arrays("position", position, floating=not is_array)
+
+    def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> ForeignState:
+        init, position = self.kernel.value.init, self.conform(position)
+        takes_key = rng_key is not None and len(inspect.signature(init).parameters) > 1
+        return _wrap(init(position, noise.subkey(rng_key, 0)) if takes_key else init(position))
+
+    def step(self, key: PRNGKeyArray, state: ForeignState) -> tuple[ForeignState, ForeignInfo]:
+        inner, info = self.kernel.value.step(key, state.inner)
+        moved = trees.differ(inner.position, state.position)
+        rate = jnp.asarray(getattr(info, "acceptance_rate", moved), state.logdensity.dtype)
+        return _wrap(inner), ForeignInfo(moved, rate, jnp.int32(0), rate, None, None, None, info)
+
+    def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
+        return {}  # what another library calls `logdensity` may leave out the prior
+
+    def statistics(self, info: ForeignInfo) -> dict[str, Any]:
+        diverging = getattr(info.inner, "is_divergent", None)
+        return super().statistics(info) | ({} if diverging is None else {"diverging": diverging})
+
+
+def _wrap(inner: Any) -> ForeignState:
+    return ForeignState(inner.position, jnp.asarray(getattr(inner, "logdensity", 0), float), inner)

@@ -1,0 +1,125 @@
+"""Preconditioned Crank-Nicolson with one proposal or many."""
+
+from typing import Any, Unpack
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxmp.core import checks, fusion, noise, trees
+from jaxmp.core.cloud import Cloud, CloudSampler
+from jaxmp.core.gaussian import Gaussian, check_gaussian
+from jaxmp.core.options import Keywords, Observable, Options
+from jaxmp.core.protocol import Dial, Info, Signal, State
+from jaxmp.core.selection import Metropolis
+from jaxmp.core.trees import LogDensity, Position, Scalar
+
+
+def mpcn(
+    loglikelihood_fn: LogDensity,
+    prior: Gaussian,
+    *,
+    num_proposals: int,
+    rho: float = 0.9,
+    reference: Gaussian | None = None,
+    **options: Unpack[Keywords],
+) -> "CrankNicolson":
+    """Multiproposal pCN: Algorithms 4.2 and 4.3 of Glatt-Holtz et al.
+
+    With F(q) = m + ρ(q − m) + √(1 − ρ²) ξ and ξ ~ N(0, C), a step draws a centre F(q), then
+    p proposals F(centre), and selects among them and q by the likelihood alone.
+
+    Args:
+        loglikelihood_fn: the log likelihood, without the prior.
+        prior: N(m, C).
+        rho: from 0, for independent draws, to 1, for no move.
+        reference: a Gaussian for F to use in place of the prior, such as `laplace` gives.
+            The weights gain the factor prior / reference, so the target is unchanged.
+        options: `selection`, `num_jumps`, `observable`, `batch_size`, `mesh`.
+
+    Example:
+        >>> problem = jaxmp.problems.skew_matrix()
+        >>> sampler = jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=64)
+        >>> state, info = jax.jit(sampler.step)(jax.random.key(0), sampler.init(jnp.zeros(6)))
+    """
+    return CrankNicolson(loglikelihood_fn, Options(num_proposals, **options), prior, rho, reference)
+
+
+def pcn(
+    loglikelihood_fn: LogDensity,
+    prior: Gaussian,
+    *,
+    rho: float = 0.9,
+    reference: Gaussian | None = None,
+    observable: Observable | None = None,
+) -> "CrankNicolson":
+    """Plain pCN: propose F(q) and accept by the Metropolis rule. Arguments are as in `mpcn`."""
+    options = Options(1, selection=Metropolis(), observable=observable)
+    return CrankNicolson(loglikelihood_fn, options, prior, rho, reference, has_center=False)
+
+
+class CrankNicolson(CloudSampler):
+    prior: Gaussian
+    rho: Scalar
+    reference: Gaussian | None
+    log_ratio: LogDensity | None  # log prior / reference
+    has_center: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        fn: LogDensity,
+        options: Options,
+        prior: Gaussian,
+        rho: Any,
+        reference: Gaussian | None,
+        has_center: bool = True,
+    ) -> None:
+        checks.require("rho", rho, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+        self.logdensity_fn = trees.as_function("loglikelihood_fn", fn)
+        self.options, self.rho, self.has_center = options, checks.scalar("rho", rho), has_center
+        self.prior, self.reference = check_gaussian("prior", prior), reference
+        self.log_ratio = None
+        if reference is not None:
+            prior.conform("reference", check_gaussian("reference", reference).mean)
+            self.log_ratio = reference.log_ratio_of(prior)
+
+    def cloud(self, key: PRNGKeyArray, state: State) -> Cloud:
+        base, dtype = self.reference or self.prior, trees.dtype(state.position)
+        rho, log_ratio = self.rho.astype(dtype), self.log_ratio
+
+        def move(q: Position, j: Any) -> Position:
+            xi = base.color(noise.normal(key, j, base.root.size, dtype))
+            pulled = trees.add(q, trees.add(q, base.mean, -1), rho - 1)
+            return trees.add(pulled, xi, jnp.sqrt((1 - rho) * (1 + rho)))
+
+        center = fusion.once(move(state.position, 0)) if self.has_center else state.position
+        return Cloud(lambda j: move(center, j), log_ratio and (lambda j, q: log_ratio(q)))
+
+    def conform(self, position: Any) -> Position:
+        return self.prior.conform("position", position, "prior")
+
+    def has_prior(self) -> bool:
+        return True
+
+    def draw_start(self, key: PRNGKeyArray) -> Position:
+        return (self.reference or self.prior).sample(key)
+
+    def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
+        if not self.prior.root.has_cheap_inverse:
+            return {"loglikelihood": logdensity}
+        return {"loglikelihood": logdensity, "lp": logdensity + self.prior.logdensity(position)}
+
+    def parameters(self, state: State) -> dict[str, Scalar]:
+        return {"rho": self.rho}
+
+    def dials(self, state: State) -> dict[str, Dial]:
+        """The log of the step √(1 − ρ²) / ρ, kept where ρ is below 1 in floating point."""
+        lower, upper = 0.5 * jnp.log(2 * jnp.finfo(trees.dtype(state.position)).eps), 4.0
+        value = 0.5 * jnp.log1p(-(self.rho**2)) - jnp.log(self.rho)
+        return {"rho": Dial(jnp.clip(value, lower, upper), lower, upper)}
+
+    def signals(self, state: State, info: Info) -> dict[str, Signal]:
+        return {"rho": Signal(info.tuning_rate - self.options.target_rate())}
+
+    def tuned(self, dials: dict[str, Dial]) -> "CrankNicolson":
+        return trees.replace(self, rho=jnp.exp(-0.5 * jnp.log1p(jnp.exp(2 * dials["rho"].value))))

@@ -34,8 +34,8 @@ def advection_fields(
     limit = np.abs(vorticity).max() or 1.0
     x = np.linspace(0, 1, resolution + 1)
 
-    figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
-    panels = [
+    figure, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
+    panels: list[tuple[str, str, np.ndarray, dict]] = [
         ("Speed", "‖u‖", np.hypot(u, v), {"cmap": "viridis", "vmin": 0}),
         ("Vorticity", "∇ × u", vorticity, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
         (f"Scalar at t = {time:.3g}", "θ", scalar, {"cmap": "magma"}),

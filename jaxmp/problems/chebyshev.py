@@ -75,7 +75,9 @@ def solve(system: System) -> Solution:
 
         start = Solution(blank, system.initial, ~failed.converged, failed.refinements + 1)
         return lax.while_loop(
-            lambda carry: (carry[0] < stepper.num_steps) & carry[1].converged, step, (0, start)
+            lambda carry: (carry[0] < stepper.num_steps) & carry[1].converged,
+            step,
+            (jnp.int32(0), start),
         )[1]
 
     return lax.while_loop(

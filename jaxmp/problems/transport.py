@@ -122,17 +122,15 @@ class Transport(eqx.Module):
 
     def _flow(self, q: Float[Array, "coefficients batch"]) -> Velocity:
         """The velocity on the solver's grid."""
-        stream = self._stream(q)
-        matrix = self.velocity_basis
-        return _to_grid(matrix, -_d_dy(stream)), _to_grid(matrix, _d_dx(stream))
+        d_dx, d_dy = _gradient(self.velocity_basis, self._stream(q))
+        return -d_dy, d_dx
 
     def _tendency(self, flow: Velocity, theta: Modes) -> Modes:
-        """kappa Laplacian(theta) - div(flow theta), projected on the retained modes."""
-        values = _to_grid(self.scalar_basis, theta)
-        flux_x, flux_y = (_to_modes(self.scalar_basis, part * values) for part in flow)
+        """kappa Laplacian(theta) - flow . grad(theta), projected on the retained modes."""
+        d_dx, d_dy = _gradient(self.scalar_basis, theta)
+        advection = _to_modes(self.scalar_basis, flow[0] * d_dx + flow[1] * d_dy)
         retained = _disc(len(theta) // 2)[..., None]
-        divergence = jnp.where(retained, _d_dx(flux_x) + _d_dy(flux_y), 0)
-        return self.kappa * _laplacian(theta) - divergence
+        return self.kappa * _laplacian(theta) - jnp.where(retained, advection, 0)
 
     def _system(self, flow: Velocity) -> tuple[chebyshev.System, Bool[Array, " batch"]]:
         """The equation for a batch of flows, and which of them fit within `max_steps`.
@@ -156,7 +154,7 @@ class Transport(eqx.Module):
             frequency=frequency,
             # No retained mode is narrow enough to sit wholly where the flow is fastest. This
             # share of the bound is a fit to computed spectra, and affects only the cost.
-            likely_frequency=frequency * cutoff / (cutoff + 5),
+            likely_frequency=frequency * cutoff / (cutoff + 7),
         )
         return system, solvable
 
@@ -226,15 +224,21 @@ def _on_grid(modes: Modes, size: int) -> Float[Array, "x y batch"]:
     return jnp.einsum("xm,yn,mnb->xyb", matrix, matrix, modes, precision="highest")
 
 
-def _to_grid(matrix: Float[Array, "grid m"], modes: Modes) -> Values:
+def _gradient(matrix: Float[Array, "grid m"], modes: Modes) -> tuple[Values, Values]:
+    """Both derivatives on the solver's grid. Folded into the matrices, they cost nothing."""
+    slope = matrix[:, ::-1] * _angular(modes)[None]
+    return _to_grid(slope, matrix, modes), _to_grid(matrix, slope, modes)
+
+
+def _to_grid(along_x: Array, along_y: Array, modes: Modes) -> Values:
     """Values on the solver's grid, with x and y in whichever order is faster for the batch."""
     if modes.shape[-1] >= WIDE_BATCH:
-        return _first_axis(matrix, _second_axis(matrix, modes))
-    return _first_axis(matrix, _first_axis(matrix, modes).swapaxes(0, 1))
+        return _first_axis(along_x, _second_axis(along_y, modes))
+    return _first_axis(along_y, _first_axis(along_x, modes).swapaxes(0, 1))
 
 
 def _to_modes(matrix: Float[Array, "grid m"], values: Values) -> Modes:
-    """The left inverse of `_to_grid`."""
+    """The modes of values laid out as by `_to_grid`."""
     matrix = matrix.T / len(matrix)
     if values.shape[-1] >= WIDE_BATCH:
         return _second_axis(matrix, _first_axis(matrix, values))

@@ -111,7 +111,7 @@ def fft_rk4(wavevectors: np.ndarray, num_steps: int) -> Solver:
 
         def tendency(theta: Array) -> Array:
             advection = (flow * jnp.fft.irfft2(gradient * theta, (size, size))).sum(0)
-            return diffusion * theta - retained * jnp.fft.rfft2(advection)
+            return theta * diffusion - jnp.fft.rfft2(advection) * retained
 
         def observe(theta: Array, slope: Array) -> Array:
             return jnp.einsum("smn,dmn->ds", read, jnp.stack([theta, h * slope])).real
@@ -127,7 +127,7 @@ def fft_rk4(wavevectors: np.ndarray, num_steps: int) -> Solver:
         knots = jnp.concatenate([knots, observe(last, tendency(last))[None]])
         (y0, d0), (y1, d1) = knots[left].swapaxes(0, 1), knots[left + 1].swapaxes(0, 1)
         bend = (y1 - y0) * (1 - 2 * s) + d0 * (s - 1) + d1 * s
-        return jnp.asarray(y0 + (y1 - y0 + bend * (s - 1)) * s)
+        return y0 + (y1 - y0 + bend * (s - 1)) * s
 
     return jax.jit(jax.vmap(solve))
 

@@ -1,0 +1,1 @@
+"""The three moves of a step, and the Gaussian measure."""

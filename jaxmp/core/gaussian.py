@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxmp.core import checks, roots, trees
+from jaxmp.core import checks, noise, roots, trees
 from jaxmp.core.trees import LogDensity, Position, Scalar
 
 
@@ -75,6 +75,10 @@ class Gaussian(trees.Node):
         """L z: white noise made a draw from N(0, C)."""
         return trees.unravel(self.root.color(white), self.mean)
 
+    def point(self, white: Float[Array, " n"]) -> Position:
+        """mean + L z."""
+        return trees.add(self.mean, self.color(white))
+
     def whiten(self, x: Position) -> Float[Array, " n"]:
         """L⁻¹ (x − mean)."""
         return self.root.whiten(trees.ravel(trees.add(self.conform("x", x), self.mean, -1)))
@@ -92,8 +96,10 @@ class Gaussian(trees.Node):
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Position:
         """Independent draws, with `shape` as the leading axes of every leaf."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        white = jax.random.normal(key, (math.prod(shape), self.root.size), trees.dtype(self.mean))
-        draws = jax.vmap(lambda z: trees.add(self.mean, self.color(z)))(white)
+        key, n, dtype = checks.key(key), self.root.size, trees.dtype(self.mean)
+        draws = jax.vmap(lambda j: self.point(noise.normal(key, j, n, dtype)))(
+            jnp.arange(math.prod(shape))
+        )
         return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draws)
 
     def logdensity(self, x: Position) -> Scalar:
@@ -140,13 +146,13 @@ def _matrix_free(
     mean: PyTree, sqrt_cov: Callable[[PyTree], PyTree], noise_shape: tuple[int, ...] | None
 ) -> tuple[Position, roots.Root]:
     apply = trees.as_function("sqrt_cov", sqrt_cov)
-    noise = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), mean)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), mean)
     if noise_shape is not None:
-        noise = jax.ShapeDtypeStruct(noise_shape, trees.dtype(mean))
-    output = jax.eval_shape(lambda z: apply(z), noise)
+        shapes = jax.ShapeDtypeStruct(noise_shape, trees.dtype(mean))
+    output = jax.eval_shape(lambda z: apply(z), shapes)
     if any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in jax.tree.leaves(output)):
         raise TypeError("sqrt_cov must return real arrays: use irfft, or take the real part.")
-    root = roots.MatrixFree(apply, trees.Opaque(noise))
+    root = roots.MatrixFree(apply, trees.Opaque(shapes))
     z = jnp.cos(jnp.arange(root.size, dtype=trees.dtype(mean)))
     once, twice = root.color(z), root.color(-2 * z)
     if not checks.is_traced(once) and not (

@@ -1,8 +1,9 @@
 """What the rest of the package must know of models that run outside JAX."""
 
+import contextlib
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -33,20 +34,31 @@ def send(error: ModelError) -> ModelError:
     return error
 
 
-def recover(error: BaseException) -> BaseException:
-    """The `ModelError` behind one of JAX's runtime errors, or else that error."""
-    tag = re.search(r"\[failure (\d+)\]", str(error))
-    return _raised.pop(int(tag[1]), error) if tag else error
+@contextlib.contextmanager
+def original_errors() -> Iterator[None]:
+    """Raise the `ModelError` behind one of JAX's runtime errors in its place."""
+    try:
+        yield
+    except Exception as error:
+        tag = re.search(r"\[failure (\d+)\]", str(error))
+        original = _raised.pop(int(tag[1]), None) if tag else None
+        if original is None:
+            raise
+        original.args = (original.args[0].removesuffix(f" {tag[0]}"),)  # type: ignore[index]
+        raise original from original.__cause__
 
 
-def calls_host(fn: Callable[..., Any], *args: Any) -> bool:
-    """Whether `fn` leaves compiled code to compute something, however deep inside."""
-    return has_callback(jax.make_jaxpr(lambda *args: fn(*args))(*args).jaxpr)
+def equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    """All of a traced function's operations, however deeply nested."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 def has_callback(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name in ("pure_callback", "io_callback")
-        or any(map(has_callback, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return any(e.primitive.name in ("pure_callback", "io_callback") for e in equations(jaxpr))
+
+
+def calls_host(fn: Callable[..., Any], *args: Any) -> bool:
+    return has_callback(jax.make_jaxpr(lambda *args: fn(*args))(*args).jaxpr)

@@ -74,6 +74,14 @@ def size(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
+def nbytes(tree: PyTree) -> int:
+    return sum(size(leaf) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def zeros(shapes: PyTree, *leading: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
+
+
 def dtype(tree: PyTree) -> np.dtype:
     """The widest type among the leaves."""
     return max((leaf.dtype for leaf in jax.tree.leaves(tree)), key=lambda t: t.itemsize)

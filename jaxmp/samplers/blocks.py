@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxmp.core import trees
+from jaxmp.core.foreign import as_sampler
 from jaxmp.core.protocol import Sampler
 from jaxmp.core.trees import Position
 from jaxmp.samplers.combination import Combination
-from jaxmp.samplers.foreign import as_sampler
 
 
 def blocks(

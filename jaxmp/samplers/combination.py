@@ -1,6 +1,5 @@
 """What the combinators share: several kernels that take turns on one chain."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jaxmp.core.trees import Position, Scalar
 
 class CombinedState(NamedTuple):
     position: Position
-    logdensity: Scalar  # of the part that ran last; at the start, the lowest
+    logdensity: Scalar  # the last part's; −inf at a start where any part has no density
     parts: tuple[Any, ...]  # each as it was after its own last turn
 
 
@@ -77,7 +76,7 @@ class Combination(Sampler):
         part, info = kernel.step(noise.subkey(key, 2 * i + 1), part)
         position = self.place(i, state.position, part.position)
         parts = (*state.parts[:i], part, *state.parts[i + 1 :])
-        return CombinedState(position, jnp.asarray(part.logdensity, float), parts), info
+        return CombinedState(position, self.summarise(part.logdensity), parts), info
 
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> CombinedState:
         position = self.conform(position)
@@ -85,8 +84,13 @@ class Combination(Sampler):
             None if rng_key is None else noise.subkey(checks.key(rng_key), i) for i in self._all
         ]
         parts = [self.member(i, position).init(self.piece(i, position), keys[i]) for i in self._all]
-        lowest = functools.reduce(jnp.minimum, (jnp.asarray(x.logdensity, float) for x in parts))
-        return CombinedState(position, lowest, tuple(parts))
+        values = jnp.stack([jnp.asarray(part.logdensity, float) for part in parts])
+        value = jnp.where(jnp.isfinite(values).all(), self.summarise(values[-1]), -jnp.inf)
+        return CombinedState(position, value, tuple(parts))
+
+    def summarise(self, logdensity: Scalar) -> Scalar:
+        """The state's `logdensity`, from that of the part that ran last."""
+        return jnp.asarray(logdensity, float)
 
     def restart(self, key: PRNGKeyArray, state: CombinedState, position: Position) -> Any:
         return state._replace(position=position)  # every turn begins with a restart of its own

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.core import checks, trees
+from jaxmp.core.foreign import as_sampler
 from jaxmp.core.protocol import Sampler
 from jaxmp.core.selection import categorical
 from jaxmp.core.trees import Position, Scalar
 from jaxmp.samplers.combination import Combination, CombinedInfo, CombinedState
-from jaxmp.samplers.foreign import as_sampler
 
 
 def cycle(*kernels: Any) -> "Cycle":
@@ -80,10 +80,13 @@ class Cycle(_Whole):
 class Mixture(_Whole):
     weights: Array
 
+    def summarise(self, logdensity: Scalar) -> Scalar:
+        return jnp.zeros(())  # no one part is always up to date
+
     def step(self, key: PRNGKeyArray, state: CombinedState) -> tuple[CombinedState, CombinedInfo]:
         key = checks.key(key)
         shapes = [jax.eval_shape(lambda i=i: self._turn(key, i, state)[1]) for i in self._all]
-        blanks = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        blanks = trees.zeros(shapes)
 
         def branch(i: int) -> tuple[CombinedState, CombinedInfo]:
             infos = list(blanks)

@@ -1,0 +1,1 @@
+"""Running chains: the driver, warm-up, results and checkpoints."""

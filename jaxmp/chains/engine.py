@@ -1,0 +1,94 @@
+"""Runs a compiled loop for many chains: on threads for a CPU, vectorised elsewhere."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxmp.chains import loop, warmup
+from jaxmp.chains.loop import Chain, Job
+from jaxmp.core import host, trees
+
+_BUFFER_BYTES = 2**24
+_MOST_STEPS = 2**15
+_MOST_THREADS = 16  # more chains than this, and than cores, are vectorised
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Use 512-bit vectors where a CPU has them: XLA stops at 256 unless told."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+@functools.cache
+def _compiled(fn: Callable[..., Any], is_batched: bool) -> Any:
+    def batched(job: Job, chains: Chain, *args: Any) -> Any:
+        return jax.vmap(lambda chain: fn(job, chain, *args))(chains)
+
+    return jax.jit(batched if is_batched else fn, compiler_options=compiler_options())
+
+
+def _num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Engine:
+    """Chains go in and come out as NumPy arrays with a leading axis of chains."""
+
+    def __init__(self, job: Job, chains: Chain) -> None:
+        num_chains, state = len(chains.key_data), trees.take(chains.state, 0)
+        self.report, self.record, self.jumps = loop.shapes(job, state)
+        jaxpr = jax.make_jaxpr(warmup.step)(job.sampler, jax.random.key(0), state).jaxpr
+        meshes = [
+            e.params["mesh"] for e in host.equations(jaxpr) if e.primitive.name == "shard_map"
+        ]
+        self.is_distributed = any(getattr(mesh, "is_multi_process", False) for mesh in meshes)
+        calls_host = host.has_callback(jaxpr)
+
+        # One lane lets a black box see every chain's cloud at once, and keeps collectives in order.
+        if calls_host or meshes or jax.default_backend() != "cpu":
+            num_lanes = 1
+        else:
+            cores = _num_cores()
+            num_lanes = num_chains if num_chains <= max(_MOST_THREADS, cores) else cores
+        self._is_batched = num_lanes < num_chains
+        edges = np.linspace(0, num_chains, num_lanes + 1).astype(int)
+        self._lanes = list(map(slice, edges, edges[1:]) if self._is_batched else edges[:-1])
+        self._threads = ThreadPoolExecutor(max(num_lanes, 2), thread_name_prefix="jaxmp")
+
+        step_bytes = trees.nbytes(self.report) + trees.nbytes(self.record) * self.jumps / job.thin
+        capacity = int(np.clip(_BUFFER_BYTES / (step_bytes * num_chains), 1, _MOST_STEPS))
+        # A black box may fail, and a call that fails returns nothing: so it gets one step a call.
+        self.job = Job(job.sampler, job.keep, job.stores, job.thin, 1 if calls_host else capacity)
+        self._is_serial = bool(meshes)
+
+    def _call(self, fn: Callable[..., Any], chains: Chain, lane: Any, *args: int) -> PyTree:
+        compiled = _compiled(fn, self._is_batched)
+        outputs = compiled(self.job, trees.take(chains, lane), *map(np.int32, args))
+        return jax.tree.map(np.asarray, outputs)
+
+    def compile(self, chains: Chain, *, tunes: bool) -> None:
+        """Compile both loops side by side, by running them for no steps."""
+        calls = [(loop.draw, 0, 0, 0, 0), (loop.tune, 0, 0, 1)][: 1 + tunes]
+        run = map if self._is_serial else self._threads.map
+        list(run(lambda call: self._call(call[0], chains, self._lanes[0], *call[1:]), calls))
+
+    def run(self, fn: Callable[..., Any], chains: Chain, *args: int) -> PyTree:
+        outputs = list(self._threads.map(lambda x: self._call(fn, chains, x, *args), self._lanes))
+        if len(outputs) == 1:
+            return outputs[0] if self._is_batched else trees.take(outputs[0], None)
+        join: Any = np.concatenate if self._is_batched else np.stack
+        return jax.tree.map(lambda *xs: join(xs), *outputs)
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,192 @@
+"""The files of a checkpoint, format version 1, as docs/long-runs.md describes them."""
+
+import collections
+import json
+import os
+import pathlib
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+VERSION = 1
+_FORMAT = "jaxmp checkpoint"
+_HEAD, _NEW_HEAD, _DRAWS, _LOCK = "head.npz", "head.npz.new", "draws.bin", "jaxmp.lock"
+_LITTER = {".DS_Store", ".ipynb_checkpoints"}
+_BLOCK_BYTES = 2**24
+
+
+class CheckpointError(ValueError):
+    """A checkpoint that cannot be used. Nothing in it has been changed."""
+
+
+class Folder:
+    """Draws are appended to one file. A small head, replaced atomically, says how many count."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise TypeError(f"checkpoint must be the path of a folder, got {path!r}.")
+        self.path = pathlib.Path(path).expanduser().absolute()
+        self._lock: Any = None
+        self._num_rows, self._crc = 0, 0
+
+    def error(self, problem: str) -> CheckpointError:
+        return CheckpointError(f"The checkpoint {self.path} {problem}")
+
+    def _damaged(self, detail: object) -> CheckpointError:
+        return self.error(f"is damaged ({detail}): restore a copy, or start in a new folder.")
+
+    def claim(self) -> None:
+        """Become the folder's only writer, making it if need be."""
+        import filelock
+
+        try:
+            names = set(os.listdir(self.path)) if self.path.exists() else set()
+            if _HEAD in names:
+                self.read_head()
+            elif names >= {_DRAWS, _LOCK}:
+                raise self._damaged(f"{_HEAD} is missing")
+            elif others := sorted(names - _LITTER - {_LOCK, _NEW_HEAD}):
+                raise self.error(f"holds other files, such as {others[0]}: give a new folder.")
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = filelock.FileLock(self.path / _LOCK)
+            self._lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise self.error("has another writer: stop that run, or give a new folder.") from None
+        except OSError as error:
+            raise self.error(f"cannot be written ({error.strerror}): give another path.") from None
+
+    def release(self) -> None:
+        if self._lock is not None:
+            self._lock.release()
+
+    def has_head(self) -> bool:
+        return (self.path / _HEAD).is_file()
+
+    def read_head(self) -> tuple[dict[str, Any], dict[str, PyTree]]:
+        """The head's facts, and its trees of arrays."""
+        if not self.has_head():
+            raise self.error(f"has no {_HEAD}: give the folder that was passed to sample.")
+        try:
+            with open(self.path / _HEAD, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+                facts = json.loads(arrays["facts"].tobytes())
+                if facts["format"] != _FORMAT:
+                    raise ValueError("another program's file")
+                if facts["version"] <= VERSION:
+                    return facts, {k: _decode(x, arrays) for k, x in facts["trees"].items()}
+        except (
+            OSError,
+            EOFError,
+            ValueError,
+            KeyError,
+            TypeError,
+            RuntimeError,
+            zipfile.BadZipFile,
+        ) as error:
+            raise self._damaged(f"{_HEAD}: {' '.join(str(error).split()[:8])}") from None
+        raise self.error(
+            f"has format version {facts['version']}, newer than {VERSION}: upgrade jaxmp."
+        )
+
+    def read_draws(self, facts: dict[str, Any], records: PyTree) -> None:
+        """Fill the start of `records`, arrays shaped (chain, draw, ...), from the file."""
+        leaves, crc = jax.tree.leaves(records), 0
+        if not (leaves and facts["num_draws"]):
+            return
+        try:
+            with open(self.path / _DRAWS, "rb") as file:
+                for begin, rows in _blocks(leaves, 0, facts["num_draws"]):
+                    if file.readinto(rows.view(np.uint8)) < rows.nbytes:
+                        raise self._damaged(f"{_DRAWS} is cut short")
+                    crc = zlib.crc32(rows.view(np.uint8), crc)
+                    for i, leaf in enumerate(leaves):
+                        leaf[:, begin : begin + len(rows)] = rows[f"f{i}"].swapaxes(0, 1)
+        except OSError as error:
+            raise self._damaged(f"{_DRAWS}: {error.strerror}") from None
+        if crc != facts["crc32"]:
+            raise self._damaged(f"{_DRAWS} fails its checksum")
+        self._num_rows, self._crc = facts["num_draws"], crc
+
+    def write(
+        self, facts: dict[str, Any], trees: dict[str, PyTree], records: PyTree, num_draws: int
+    ) -> None:
+        """Append the draws that the file lacks, then replace the head."""
+        leaves, crc = jax.tree.leaves(records), self._crc
+        if leaves and num_draws > self._num_rows:
+            with open(self.path / _DRAWS, "ab") as file:
+                file.truncate(self._num_rows * _row_type(leaves).itemsize)  # a killed write's tail
+                for begin, rows in _blocks(leaves, self._num_rows, num_draws):
+                    for i, leaf in enumerate(leaves):
+                        rows[f"f{i}"] = leaf[:, begin : begin + len(rows)].swapaxes(0, 1)
+                    file.write(rows.view(np.uint8))
+                    crc = zlib.crc32(rows.view(np.uint8), crc)
+                _sync(file)
+        arrays: dict[str, Any] = {}
+        trees = trees | {"records": jax.tree.map(lambda x: x[:, :0], records)}
+        facts = facts | {
+            "format": _FORMAT,
+            "version": VERSION,
+            "num_draws": num_draws,
+            "crc32": crc,
+            "trees": {name: _encode(tree, arrays) for name, tree in trees.items()},
+        }
+        with open(self.path / _NEW_HEAD, "wb") as file:
+            np.savez(file, facts=np.frombuffer(json.dumps(facts).encode(), np.uint8), **arrays)
+            _sync(file)
+        os.replace(self.path / _NEW_HEAD, self.path / _HEAD)
+        self._num_rows, self._crc = num_draws, crc
+
+
+def _sync(file: Any) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _row_type(leaves: list[np.ndarray]) -> np.dtype:
+    fields = [(x.dtype.newbyteorder("<"), x.shape[:1] + x.shape[2:]) for x in leaves]
+    return np.dtype([(f"f{i}", *field) for i, field in enumerate(fields)])
+
+
+def _blocks(leaves: list[np.ndarray], begin: int, end: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Blank rows for draws `begin` to `end`, a few megabytes at a time."""
+    row = _row_type(leaves)
+    length = max(1, _BLOCK_BYTES // row.itemsize)
+    for first in range(begin, end, length):
+        yield first, np.empty(min(length, end - first), row)
+
+
+def _encode(node: PyTree, arrays: dict[str, np.ndarray]) -> Any:
+    """A PyTree as JSON. Its leaves go into `arrays`."""
+    if node is None:
+        return None
+    if isinstance(node, np.ndarray | np.generic):
+        arrays[name := f"a{len(arrays)}"] = np.asarray(node)
+        return {"array": name}
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node)
+    values = [_encode(child, arrays) for _, child in children]
+    if type(node) in (list, tuple):
+        return {type(node).__name__: values}
+    if isinstance(node, dict):
+        keys = [key if isinstance(key := path[0].key, int) else str(key) for path, _ in children]
+        return {"dict": list(zip(keys, values, strict=True))}
+    names = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
+    return {"fields": list(zip(names, values, strict=True))}
+
+
+def _decode(node: Any, arrays: Any) -> PyTree:
+    """The reverse of `_encode`, with a named tuple for any class. Leaves keep their order."""
+    if node is None:
+        return None
+    ((kind, content),) = node.items()
+    if kind == "array":
+        return arrays[content]
+    if kind in ("list", "tuple"):
+        return {"list": list, "tuple": tuple}[kind](_decode(x, arrays) for x in content)
+    items = {key: _decode(x, arrays) for key, x in content}
+    if kind == "fields":
+        return collections.namedtuple("Fields", list(items), rename=True)(*items.values())
+    return items if list(items) == sorted(items) else collections.OrderedDict(items)

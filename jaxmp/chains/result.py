@@ -1,0 +1,109 @@
+"""What `sample` returns."""
+
+import dataclasses
+import html
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxmp.chains import export
+
+_SHOWN = 20  # coordinates in a notebook's table
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a run, as NumPy arrays with chains on the first axis.
+
+    Attributes:
+        draws: what was kept, shaped (chain, draw, ...).
+        stats: beside each draw, its log density `lp`, `acceptance_rate` and the like.
+        estimate: the mean of `info.estimate` over all steps after warm-up.
+        estimate_error: its standard error, from 16 to 32 batch means.
+        means: the means of the sampler's statistics over all steps after warm-up.
+        errors: their standard errors.
+        parameters: the sampler's arguments after warm-up.
+        state: the final state.
+        num_steps: the steps taken after warm-up.
+        is_complete: False if the run stopped early.
+    """
+
+    draws: PyTree
+    stats: dict[str, np.ndarray]
+    estimate: PyTree
+    estimate_error: PyTree
+    means: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    parameters: PyTree
+    state: Any
+    num_steps: int
+    is_complete: bool
+
+    @property
+    def acceptance_rate(self) -> np.ndarray:
+        return self.means["acceptance_rate"]
+
+    @property
+    def num_nonfinite(self) -> np.ndarray:
+        """How many proposals had a NaN or +inf weight after warm-up."""
+        return self._total("num_nonfinite")
+
+    @property
+    def swap_rates(self) -> np.ndarray:
+        """Under parallel tempering, the swap rate of each pair of levels, from cold to hot."""
+        return self.means[self._tempered("swap_rates")]
+
+    @property
+    def round_trips(self) -> np.ndarray:
+        """Under parallel tempering, how often a replica went from hot to cold and back."""
+        return self._total(self._tempered("round_trips"))
+
+    @property
+    def log_evidence(self) -> np.ndarray:
+        """Under parallel tempering, the stepping-stone estimate of the log evidence."""
+        return self.means[self._tempered("log_evidence")]
+
+    @property
+    def log_evidence_error(self) -> np.ndarray:
+        return self.errors[self._tempered("log_evidence")]
+
+    def _total(self, name: str) -> np.ndarray:
+        return np.rint(np.nan_to_num(self.means[name]) * self.num_steps).astype(int)
+
+    def _tempered(self, name: str) -> str:
+        if name not in self.means:
+            raise AttributeError(f"Only a run of parallel_tempering has {name}.")
+        return name
+
+    def to_arviz(self) -> Any:
+        """The draws and their statistics: an `InferenceData`, or a `DataTree` for ArviZ 1.
+
+        Variables are named by their paths in the PyTree, and a bare array `position`.
+        """
+        if not any(x.shape[1] for x in jax.tree.leaves(self.draws)):
+            raise ValueError("This run stored no draws: see its estimate, or change keep or thin.")
+        return export.to_arviz(export.named(self.draws), self.stats)
+
+    def summary(self, **options: Any) -> Any:
+        """ArviZ's table of means, deviations, effective sizes and R-hat. It takes `options`."""
+        return export.arviz().summary(self.to_arviz(), **options)
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self.draws)
+        return (
+            f"Result({len(self.acceptance_rate)} chains, {self.num_steps} steps, "
+            f"{leaves[0].shape[1] if leaves else 0} draws a chain, acceptance rate "
+            f"{np.mean(self.acceptance_rate):.3f}{'' if self.is_complete else ', incomplete'})"
+        )
+
+    def _repr_html_(self) -> str:
+        title = f"<p>{html.escape(repr(self))}</p>"
+        columns = export.columns(self.draws, _SHOWN + 1)
+        if not columns or min(x.shape[1] for x in columns.values()) < 4:
+            return title
+        if len(columns) > _SHOWN:
+            title += f"<p>The first {_SHOWN} coordinates; <code>summary()</code> has all.</p>"
+        shown = dict(list(columns.items())[:_SHOWN])
+        return title + dataclasses.replace(self, draws=shown).summary()._repr_html_()

@@ -1,0 +1,75 @@
+"""Where the chains begin."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxmp.chains import loop, warmup
+from jaxmp.chains.advice import name_chains
+from jaxmp.chains.loop import Chain
+from jaxmp.core import checks, noise, trees
+from jaxmp.core.protocol import Sampler
+from jaxmp.core.trees import Position
+
+_TRIES = 100  # prior draws for each chain, to find one with a density
+
+
+def given_starts(
+    sampler: Sampler, position: Any, positions: Any, num_chains: int
+) -> tuple[Position | None, int]:
+    """The user's starts on a leading axis, if any, and the number of chains."""
+    if position is not None and positions is not None:
+        raise ValueError("Give position, for all chains, or positions, one a chain, not both.")
+    if position is not None:
+        position = jax.tree.map(np.asarray, sampler.conform(position))
+        checks.finite("position", position)
+        return jax.tree.map(lambda x: np.repeat(x[None], num_chains, 0), position), num_chains
+    if positions is None:
+        return None, num_chains
+    positions = trees.as_arrays("positions", positions, floating=False)
+    checks.finite("positions", positions)
+    lengths = {x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(positions)}
+    if len(lengths) > 1 or 0 in lengths or num_chains not in (1, *lengths):
+        raise ValueError(
+            f"positions must have one start a chain on the first axis of every leaf, got shape "
+            f"{trees.describe(positions)} for num_chains={num_chains}."
+        )
+    return positions, lengths.pop()
+
+
+def start_chains(
+    key: PRNGKeyArray, sampler: Sampler, positions: Position | None, num_chains: int, adapts: bool
+) -> Chain:
+    """The chains at their starts, as NumPy arrays. With no `positions`, at prior draws."""
+    tries = np.zeros(num_chains, np.int32)
+    while True:
+        chains = jax.tree.map(np.asarray, _start(key, sampler, positions, tries, adapts))
+        has_none = ~np.isfinite(chains.state.logdensity)
+        if not has_none.any():
+            return chains
+        tries += has_none
+        if positions is not None or tries.max() == _TRIES:
+            where = "its start" if positions is not None else f"any of {_TRIES} prior draws"
+            raise ValueError(
+                f"Chain {name_chains(has_none)} has no finite log density at {where}: give a "
+                "position inside the target's support."
+            )
+
+
+@jax.jit(static_argnames="adapts")
+def _start(
+    key: PRNGKeyArray, sampler: Sampler, positions: Position | None, tries: Array, adapts: bool
+) -> Chain:
+    def one(index: Array, position: Position | None, attempt: Array) -> Chain:
+        chain = Chain(jax.random.key_data(noise.subkey(key, index)), None, None)
+        if position is None:
+            position = sampler.draw_start(noise.subkey(chain.key(loop.START), attempt))
+        if position is None:
+            raise ValueError("This sampler has no prior to start from: give position or positions.")
+        state = sampler.init(position, chain.key(loop.INIT))
+        return Chain(chain.key_data, state, warmup.start_tuning(sampler, state) if adapts else None)
+
+    return jax.vmap(one)(jnp.arange(len(tries)), positions, tries)

@@ -1,0 +1,154 @@
+"""A plain Python function as a JAX function, by one host call for each cloud."""
+
+import functools
+import math
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxmp.core import checks, host, trees
+from jaxmp.core.trees import Position
+from jaxmp.outside import runners
+
+
+def black_box(
+    fn: Callable[[PyTree], Any],
+    *,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    on_error: Literal["raise", "reject"] = "raise",
+    timeout: float | None = None,
+) -> "BlackBox":
+    """Make a Python function of NumPy arrays a log density for the gradient-free samplers.
+
+    As the `forward` of an `InverseProblem`, it returns arrays shaped like the data instead.
+    `fn` gets one position at a time, and must give the same value for it every time.
+
+    Args:
+        workers: run `fn` in this many processes, each with one BLAS thread. They end with the
+            program, on `close()`, or at the end of a `with` block.
+        executor: run it on any `concurrent.futures.Executor`, such as Dask's or mpi4py's.
+        on_error: if `fn` raises, its worker dies or it times out, "raise" stops the run with
+            a `ModelError`. "reject" gives that proposal no weight and counts it in
+            `num_nonfinite`: the chain then samples the target cut down to where `fn` works.
+        timeout: the most seconds for one evaluation. It needs `workers` or `executor`.
+
+    Example:
+        >>> target = jaxmp.black_box(lambda x: -np.sum(x**2))
+        >>> sampler = jaxmp.random_walk(target, num_proposals=8)
+        >>> state, info = jax.jit(sampler.step)(jax.random.key(0), sampler.init(jnp.ones(2)))
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, got {type(fn).__name__}.")
+    if on_error not in ("raise", "reject"):
+        raise ValueError(f'on_error must be "raise" or "reject", got {on_error!r}.')
+    if workers is not None and executor is not None:
+        raise ValueError("Give workers or executor, not both.")
+    checks.positive("timeout", timeout)
+    runner: runners.Runner
+    if workers is not None:
+        from jaxmp.outside.workers import Workers
+
+        runner = Workers(fn, checks.count("workers", workers), timeout)
+    elif executor is not None:
+        if not hasattr(executor, "submit"):
+            raise TypeError("executor must be a concurrent.futures.Executor.")
+        runner = runners.OnExecutor(fn, executor, timeout)
+    elif timeout is not None:
+        raise ValueError("timeout cannot stop a function in this process: give workers=1.")
+    else:
+        runner = runners.InProcess(fn)
+    return BlackBox(runner, on_error == "raise", None)
+
+
+class BlackBox(trees.Node):
+    runner: runners.Runner = eqx.field(static=True)
+    raises: bool = eqx.field(static=True, metadata={"changes_chain": False})
+    output: trees.Opaque | None  # shapes, if not those of a log density
+
+    def returning(self, example: PyTree) -> "BlackBox":
+        """The same model, declared to return arrays like those of `example`."""
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
+        return BlackBox(self.runner, self.raises, trees.Opaque(shapes))
+
+    def __call__(self, position: Position) -> PyTree:
+        position = trees.as_arrays("position", position, floating=False)
+        number = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
+        shapes = number if self.output is None else self.output.value
+        ndim = jax.tree.leaves(position)[0].ndim
+        on_host = functools.partial(self._evaluate, shapes, ndim)
+        if not checks.is_traced(position):
+            return jax.tree.map(jax.numpy.asarray, on_host(position))
+
+        @jax.custom_jvp
+        def call(x: Position) -> PyTree:
+            return jax.pure_callback(on_host, shapes, x, vmap_method="broadcast_all")
+
+        @call.defjvp
+        def refuse(primals: Any, tangents: Any) -> Any:
+            raise TypeError(
+                "A black_box has no gradient: use a gradient-free sampler, such as mpcn or "
+                "random_walk, or write the model in JAX."
+            )
+
+        return call(position)
+
+    def _evaluate(self, shapes: PyTree, ndim: int, batch: PyTree) -> PyTree:
+        """All positions of a batch, whose first leaf has `ndim` axes of its own."""
+        leaves, structure = jax.tree.flatten(jax.tree.map(np.array, batch))
+        axes = leaves[0].shape[: leaves[0].ndim - ndim]
+        count, outputs = math.prod(axes), jax.tree.structure(shapes)
+        leaves = [x.reshape(count, *x.shape[len(axes) :]) for x in leaves]
+
+        def position(i: int) -> Position:
+            return structure.unflatten([x[i].copy() for x in leaves])
+
+        results = [np.full((count, *x.shape), np.nan, x.dtype) for x in jax.tree.leaves(shapes)]
+        outcomes = dict(
+            enumerate(self.runner.map(list(map(position, range(count))), stop_early=self.raises))
+        )
+        failed = [i for i, outcome in outcomes.items() if isinstance(outcome, runners.Failure)]
+        if failed and self.raises:
+            raise _error(outcomes[failed[0]].error, position(failed[0]))
+        with np.errstate(over="ignore"):
+            for i in sorted(outcomes.keys() - failed):
+                try:
+                    for result, value in zip(
+                        results, outputs.flatten_up_to(outcomes[i]), strict=True
+                    ):
+                        result[i] = _checked(value, result.shape[1:])
+                except (ValueError, TypeError) as error:  # a mistake in the model: never rejected
+                    raise _error(error, position(i)) from error
+        return outputs.unflatten(x.reshape(axes + x.shape[1:]) for x in results)
+
+    def close(self) -> None:
+        """End the workers. They start again if the model is used again."""
+        self.runner.close()
+
+    def __enter__(self) -> "BlackBox":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = np.asarray(value)
+    if array.shape != shape or array.dtype.kind not in "fiub":
+        got = f"shape {array.shape}" if array.dtype.kind in "fiub" else type(value).__name__
+        raise ValueError(f"fn must return real numbers of shape {shape}, got {got}")
+    return array
+
+
+def _error(cause: BaseException, position: Position) -> host.ModelError:
+    reason = traceback.format_exception_only(cause)[0].strip()
+    with np.printoptions(threshold=12):
+        error = host.ModelError(f"The model failed at {position!r} with {reason}")
+    error.position, error.__cause__ = position, cause
+    return host.send(error)

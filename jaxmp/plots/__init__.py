@@ -1,0 +1,14 @@
+"""Figures that ArviZ lacks. Each function returns a Matplotlib figure."""
+
+from jaxmp.plots.advection import advection_fields
+from jaxmp.plots.chains import corner, running_means, sweep
+from jaxmp.plots.stokes import radius_quantiles, stokes_fields
+
+__all__ = [
+    "advection_fields",
+    "corner",
+    "radius_quantiles",
+    "running_means",
+    "stokes_fields",
+    "sweep",
+]

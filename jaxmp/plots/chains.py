@@ -1,0 +1,119 @@
+"""Pictures of draws, and of a sweep over rho and the number of proposals."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxmp.chains import export
+from jaxmp.chains.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _columns(draws: Any, limit: int, labels: Sequence[str] | None) -> dict[str, np.ndarray]:
+    draws = draws.draws if isinstance(draws, Result) else draws
+    leaves = jax.tree.leaves(draws)
+    if not leaves or any(np.ndim(x) < 2 or not np.size(x) for x in leaves):
+        raise ValueError("draws must be a Result with draws, or arrays shaped (chain, draw, ...).")
+    columns = export.columns(draws, limit if labels is None else len(labels))
+    if labels is not None and len(labels) != len(columns):
+        raise ValueError(f"labels has {len(labels)} entries for {len(columns)} coordinates.")
+    return dict(zip(labels or columns, columns.values(), strict=True))
+
+
+def corner(
+    draws: Any, *, labels: Sequence[str] | None = None, max_coordinates: int = 6, bins: int = 60
+) -> "Figure":
+    """Histograms of the first coordinates and of their pairs, with chains pooled.
+
+    Args:
+        draws: a `Result`, or a PyTree of arrays shaped (chain, draw, ...).
+        labels: the coordinates' names. As many coordinates are shown.
+    """
+    from matplotlib import colors, pyplot
+
+    columns = {k: x.ravel() * 1.0 for k, x in _columns(draws, max_coordinates, labels).items()}
+    names, values, n = list(columns), list(columns.values()), len(columns)
+    spans = [np.quantile(x, [0.0005, 0.9995]) for x in values]
+    spans = [(a, b) if a < b else (a - 0.5, b + 0.5) for a, b in spans]
+    side = 1.5 * n + 1.5
+    figure, axes = pyplot.subplots(n, n, figsize=(side, side), squeeze=False, layout="constrained")
+    for (i, j), ax in np.ndenumerate(axes):
+        if j > i:
+            ax.set_axis_off()
+            continue
+        if i == j:
+            ax.hist(values[i], bins, spans[i], density=True, histtype="stepfilled")
+            ax.set(yticks=[], ylabel="density" if i == 0 else "")
+        else:
+            area, shade = (spans[j], spans[i]), colors.PowerNorm(0.5)
+            ax.hist2d(values[j], values[i], bins, area, cmap="Blues", norm=shade, rasterized=True)
+            ax.set(ylabel=names[i] if j == 0 else "")
+        ax.set(xlim=spans[j], xlabel=names[j] if i == n - 1 else "")
+        ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0)
+    return figure
+
+
+def running_means(
+    draws: Any, *, labels: Sequence[str] | None = None, max_coordinates: int = 4
+) -> "Figure":
+    """Each chain's mean so far, for the first coordinates. Arguments are as in `corner`."""
+    from matplotlib import pyplot
+
+    columns = _columns(draws, max_coordinates, labels)
+    size = (7, 1 + 1.8 * len(columns))
+    figure, axes = pyplot.subplots(
+        len(columns), figsize=size, sharex=True, squeeze=False, layout="constrained"
+    )
+    for ax, (name, x) in zip(axes[:, 0], columns.items(), strict=True):
+        counts = np.arange(1, x.shape[1] + 1)
+        means, every = np.cumsum(x, axis=1, dtype=float) / counts, max(1, len(counts) // 2000)
+        for chain, mean in enumerate(means):
+            ax.plot(counts[::every], mean[::every], linewidth=1, label=f"chain {chain}")
+        low, high = np.quantile(means[:, len(counts) // 50 :], [0, 1])  # the first draws swing wide
+        ax.set(ylabel=f"mean of {name}")
+        if low < high:
+            ax.set_ylim(1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low)
+    axes[-1, 0].set_xlabel("draws")
+    if 1 < len(means) <= 10:
+        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return figure
+
+
+def sweep(results: Mapping[tuple[int | str, float], Result], *, statistic: Any = None) -> "Figure":
+    """Acceptance rate and steps per effective sample against rho, with a line for each p.
+
+    Args:
+        results: runs under keys `(p, rho)`. For p, a string such as "pCN" is a label.
+        statistic: `statistic(result)` gives the (chain, draw) values whose effective size
+            counts; by default the log density.
+    """
+    from matplotlib import pyplot
+
+    if not results or not all(isinstance(key, tuple) and len(key) == 2 for key in results):
+        raise ValueError("results must map pairs (p, rho) to the results of sample.")
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    for p in dict.fromkeys(p for p, _ in results):
+        runs = dict(sorted((rho, run) for (each, rho), run in results.items() if each == p))
+        costs = [_steps_per_effective_sample(run, statistic) for run in runs.values()]
+        label = p if isinstance(p, str) else f"p = {p}"
+        left.plot(
+            list(runs), [run.acceptance_rate.mean() for run in runs.values()], "o-", label=label
+        )
+        right.semilogy(list(runs), costs, "o-")
+    left.set(xlabel="ρ", ylabel="acceptance rate", ylim=(0, 1))
+    right.set(xlabel="ρ", ylabel="steps per effective sample")
+    left.legend()
+    return figure
+
+
+def _steps_per_effective_sample(result: Result, statistic: Any) -> float:
+    if statistic is None and "lp" not in result.stats:
+        raise ValueError("These results have no log density: give a statistic.")
+    values = np.asarray(result.stats["lp"] if statistic is None else statistic(result), float)
+    if np.any(np.ptp(values, axis=1) == 0):  # ArviZ would count a stuck chain in full
+        return np.nan
+    return len(values) * result.num_steps / float(export.arviz().ess(values))

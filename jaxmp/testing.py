@@ -1,0 +1,147 @@
+"""Checks that a kernel has the right distribution. They raise `AssertionError` if not."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxmp.core import checks, trees
+from jaxmp.core.trees import Position
+
+__all__ = ["check_invariance", "check_involutions"]
+
+_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_MOST_PAIRED = 12  # coordinates whose products are compared
+_FEWEST_CHANGES = 30  # below this, a mean change is far from normal
+
+
+def check_invariance(
+    key: PRNGKeyArray,
+    sampler: Any,
+    draws: Position,
+    *,
+    num_steps: int = 3,
+    false_alarm: float = 1e-4,
+    features: Callable[[Position], PyTree] | None = None,
+) -> float:
+    """Start a chain at each exact draw, step, and test that the law has not changed.
+
+    For each coordinate it compares five quantiles, the mean and the spread before and after,
+    and likewise the correlations and the distance from the centre. Each chain is its own
+    control, so small biases show. It cannot show that a kernel mixes, but one that never
+    moves fails.
+
+    Args:
+        sampler: anything with `init(position, rng_key)` and `step(key, state)`.
+        draws: independent exact draws from the target, on a leading axis. Use 100,000 or more.
+        num_steps: steps for each chain. A bias builds up over them.
+        false_alarm: about the most probability with which an exact kernel fails.
+        features: further functions of the position to compare, such as an energy.
+
+    Returns:
+        The largest change, in standard errors.
+
+    Example:
+        >>> draws = jax.random.normal(jax.random.key(0), (100_000, 2))
+        >>> sampler = jaxmp.random_walk(lambda x: -0.5 * jnp.sum(x**2), num_proposals=4)
+        >>> jaxmp.testing.check_invariance(jax.random.key(1), sampler, draws) < 5
+        True
+    """
+    key, num_steps = checks.key(key), checks.count("num_steps", num_steps)
+    checks.require("false_alarm", false_alarm, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+    draws = trees.as_arrays("draws", draws, floating=False)
+    lengths = {x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(draws)}
+    if len(lengths) > 1 or (n := lengths.pop()) < 1000:
+        raise ValueError("draws must have 1,000 or more draws on the first axis of every leaf.")
+
+    def run(key: PRNGKeyArray, position: Position) -> tuple[Any, Any]:
+        init_key, key = jax.random.split(key)
+        state, _ = jax.lax.scan(
+            lambda state, key: (sampler.step(key, state)[0], None),
+            sampler.init(position, init_key),
+            jax.random.split(key, num_steps),
+        )
+        view = lambda x: trees.ravel(trees.as_arrays("draws", (features and features(x), x)))  # noqa: E731
+        return view(position), view(state.position)
+
+    chains = jax.jit(jax.vmap(run))(jax.random.split(key, n), draws)
+    before, after = (np.ascontiguousarray(np.asarray(x, float).T) for x in chains)
+    if not np.isfinite(after).all():
+        raise AssertionError("Some chains reached a position that is not finite.")
+    scores = dict(_scores(before, after))
+    if not scores:
+        raise AssertionError("The chains hardly moved, so nothing was tested: take smaller steps.")
+    limit = -float(jax.scipy.special.ndtri(false_alarm / (2 * len(scores))))
+    worst = max(scores, key=lambda name: scores[name])
+    if scores[worst] > limit:
+        raise AssertionError(
+            f"The kernel changes the distribution: {worst} moved by {scores[worst]:.1f} standard "
+            f"errors, where chance allows {limit:.1f}. Coordinates count features first."
+        )
+    return scores[worst]
+
+
+def _scores(before: np.ndarray, after: np.ndarray) -> Any:
+    """Paired z-scores of bounded statistics, so that heavy tails do no harm."""
+    cuts = np.quantile(before, _LEVELS, axis=1, keepdims=True)
+    scale = np.where(cuts[-1] > cuts[0], cuts[-1] - cuts[0], 1) / 3
+
+    def statistics(x: np.ndarray) -> Any:
+        z = np.clip((x - cuts[2]) / scale, -4, 4)
+        yield "the distance from the centre", np.sum(z**2, axis=0)
+        for i in range(len(x)):
+            yield f"the mean of coordinate {i}", z[i]
+            yield f"the spread of coordinate {i}", z[i] ** 2
+            for level, cut in zip(_LEVELS, cuts[:, i], strict=True):
+                yield f"the {level:.0%} quantile of coordinate {i}", (x[i] <= cut) * 1.0
+            for j in range(i if i < _MOST_PAIRED else 0):
+                yield f"the correlation of coordinates {j} and {i}", z[i] * z[j]
+
+    for (name, old), (_, new) in zip(statistics(before), statistics(after), strict=True):
+        change = new - old
+        if np.count_nonzero(change) >= _FEWEST_CHANGES:
+            yield name, abs(change.sum()) / math.sqrt(change @ change)
+
+
+def check_involutions(
+    involutions: Callable[..., Any] | Sequence[Callable[..., Any]],
+    positions: Position,
+    auxiliaries: PyTree,
+    *,
+    num_proposals: int | None = None,
+) -> None:
+    """Test that each map, applied twice, gives back what it was given.
+
+    Args:
+        involutions: as `involutive` takes them. A function is tried for j = 0, …, p.
+        positions, auxiliaries: the q and v to try, on a leading axis.
+
+    Example:
+        >>> q, v = jax.random.normal(jax.random.key(0), (2, 100))
+        >>> jaxmp.testing.check_involutions([lambda q, v: (q + v, -v)], q, v)
+    """
+    if callable(involutions):
+        indices = range(checks.count("num_proposals", num_proposals) + 1)
+        maps = [lambda q, v, j=j: involutions(jnp.int32(j), q, v) for j in indices]
+    else:
+        maps = list(involutions)  # type: ignore[arg-type]
+    given = trees.as_arrays("positions and auxiliaries", (positions, auxiliaries), floating=False)
+    for j, s in enumerate(maps):
+        back = jax.vmap(lambda q, v, s=s: trees.like("involutions", tuple(s(*s(q, v))), (q, v)))(
+            *given
+        )
+        for x, y in zip(jax.tree.leaves(given), jax.tree.leaves(back), strict=True):
+            is_real = jnp.issubdtype(x.dtype, jnp.floating)
+            x, y, eps = (
+                np.asarray(x, float),
+                np.asarray(y, float),
+                is_real and jnp.finfo(x.dtype).eps,
+            )
+            if not np.all(np.abs(y - x) <= math.sqrt(eps) * (np.abs(x) + np.median(np.abs(x)))):
+                raise AssertionError(
+                    f"Map {j} is no involution: applied twice, it misses by {np.abs(y - x).max():.2g}."
+                )

@@ -143,5 +143,6 @@ def check_involutions(
             )
             if not np.all(np.abs(y - x) <= math.sqrt(eps) * (np.abs(x) + np.median(np.abs(x)))):
                 raise AssertionError(
-                    f"Map {j} is no involution: applied twice, it misses by {np.abs(y - x).max():.2g}."
+                    f"Map {j} is no involution: applied twice, it misses by "
+                    f"{np.abs(y - x).max():.2g}."
                 )

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmp.chains import loop, warmup
+from jaxmp.chains import loop
 from jaxmp.chains.loop import Chain, Job
-from jaxmp.core import host, trees
+from jaxmp.core import host, protocol, trees
 
 _BUFFER_BYTES = 2**24
 _MOST_STEPS = 2**15
@@ -48,7 +48,7 @@ class Engine:
     def __init__(self, job: Job, chains: Chain) -> None:
         num_chains, state = len(chains.key_data), trees.take(chains.state, 0)
         self.report, self.record, self.jumps = loop.shapes(job, state)
-        jaxpr = jax.make_jaxpr(warmup.step)(job.sampler, jax.random.key(0), state).jaxpr
+        jaxpr = jax.make_jaxpr(protocol.step)(job.sampler, jax.random.key(0), state).jaxpr
         meshes = [
             e.params["mesh"] for e in host.equations(jaxpr) if e.primitive.name == "shard_map"
         ]

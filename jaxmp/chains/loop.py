@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.chains import warmup
-from jaxmp.core import noise, trees
+from jaxmp.core import noise, protocol, trees
 from jaxmp.core.protocol import Sampler
 from jaxmp.core.trees import Position, Scalar
 
@@ -93,7 +93,7 @@ def draw(
 
     def step(i: Array, carry: tuple[Any, PyTree, PyTree]) -> tuple[Any, PyTree, PyTree]:
         state, reports, records = carry
-        state, info = warmup.step(sampler, keys[i], state)
+        state, info = protocol.step(sampler, keys[i], state)
         if jumps > 1:
             count = phase + i * jumps + jnp.arange(1, jumps + 1)
             slots = jnp.where(count % thin == 0, count // thin - 1, num_slots)
@@ -119,7 +119,7 @@ def shapes(job: Job, state: Any) -> tuple[PyTree, PyTree, int]:
     """The shapes of one step's report and of one draw's record, and the draws in a step."""
 
     def one(job: Job, state: Any) -> Any:
-        state, info = warmup.step(job.sampler, jax.random.key(0), state)
+        state, info = protocol.step(job.sampler, jax.random.key(0), state)
         return (
             job.report(info),
             job.record(state.position, state.logdensity),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from jaxmp.core import checks, fusion, host, trees, weighing
+from jaxmp.core import checks, host, trees, weighing
 from jaxmp.core.options import Options
 from jaxmp.core.protocol import Heat, Info, State, Temperable
 from jaxmp.core.selection import Jumps, jump, usable
@@ -140,7 +140,7 @@ class CloudSampler(Temperable):
 
         def weigh(average: Average | None, slots: Array) -> tuple[Average | None, Any, Position]:
             is_real, slots = slots <= p, jnp.minimum(slots, p)
-            points = jax.vmap(lambda slot: fusion.settle(point(slot)))(slots)
+            points = jax.vmap(point)(slots)
             values = jax.vmap(lambda x: evaluate(self.logdensity_fn, x))(points).astype(dtype)
             log_weights = jax.vmap(log_weight)(slots, points, values)
             if average is not None:

@@ -7,17 +7,21 @@ drawn again for each coordinate that the density reads, in loops too short to ve
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, PyTree
 
 _SHORT = 32
 
 
 def _store(x: Array) -> Array:
-    def behind_branch(x: Array) -> Array:
-        # The compiler fuses through a barrier, but not through a branch that depends on one.
-        return lax.cond(lax.optimization_barrier(True), lambda x: x, jnp.zeros_like, x)
+    def behind_loop(x: Array) -> Array:
+        if x.ndim > 1:  # or a transpose would be only a relabelling
+            x = with_layout_constraint(x, Layout(tuple(range(x.ndim))))
+        # The compiler fuses through a barrier, but not through a loop that depends on one.
+        never = lax.optimization_barrier(False)
+        return lax.while_loop(lambda c: c[0], lambda c: (False, -c[1]), (never, x))[1]
 
-    return lax.platform_dependent(x, cpu=behind_branch, default=lambda x: x)
+    return lax.platform_dependent(x, cpu=behind_loop, default=lambda x: x)
 
 
 def once(tree: PyTree) -> PyTree:
@@ -33,8 +37,7 @@ def _settle(x: Array) -> Array:
 @_settle.def_vmap
 def _settle_batch(batch_size: int, is_batched: list[bool], x: Array) -> tuple[Array, bool]:
     if x.shape[-1] < min(batch_size, _SHORT):
-        turned = jnp.moveaxis(x, 0, -1)  # and flat, or the compiler would keep the old order
-        return jnp.moveaxis(_settle(turned.ravel()).reshape(turned.shape), -1, 0), True
+        return jnp.moveaxis(_settle(jnp.moveaxis(x, 0, -1)), -1, 0), True
     return _settle(x), True
 
 

@@ -66,13 +66,14 @@ def index_or_uniform(key: PRNGKeyArray, index: Array, size: int) -> Array:
 def normal(key: PRNGKeyArray, row: Any, size: int, dtype: Any) -> Float[Array, " size"]:
     """The start of a row as standard normal numbers, by Box and Muller's transform."""
     real = jnp.promote_types(dtype, jnp.float32)
-    a, b = threefry(key, row, jnp.arange((size + 1) // 2, dtype=jnp.uint32))
+    columns = jnp.arange((size + 1) // 2, dtype=jnp.uint32)
+    a, b = threefry(key, row, columns.squeeze())  # an axis of length 1 would defeat `settle`
     # A CPU kernel has one output. As a complex number, both words come from one pass.
     pair = settle(lax.complex(_unit(a, real), _unit(b, real)))
     radius = jnp.sqrt(-2 * jnp.log(pair.real))
-    turns = jnp.abs(pair.imag[None] - jnp.array([[0.5], [0.25]], real))
+    turns = jnp.abs(pair.imag[None] - jnp.array([0.5, 0.25], real).reshape(2, *[1] * a.ndim))
     both = radius[None] * _sine(2 * math.pi * (0.25 - jnp.minimum(turns, 1 - turns)))
-    return both.reshape(-1)[:size].astype(dtype)
+    return settle(both).reshape(-1)[:size].astype(dtype)
 
 
 def _sine(x: Array) -> Array:

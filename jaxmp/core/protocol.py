@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
@@ -64,10 +65,16 @@ class Spread(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """One step's evidence for a `Dial` (positive to raise it) or a `Spread` (a point)."""
+    """One step's evidence for a `Dial` (positive to raise it) or a `Spread` (a point).
+
+    A dial with a `reward` is then turned further, to the highest mean reward at which the
+    mean `slack` is still positive.
+    """
 
     value: PyTree
     is_active: Any = True
+    reward: Array | None = None
+    slack: Array | None = None
 
 
 class Sampler(trees.Node):
@@ -131,6 +138,12 @@ class Sampler(trees.Node):
     def tuned(self, dials: PyTree) -> "Sampler":
         """A copy with the given dials."""
         return self
+
+
+@jax.jit(inline=True)
+def step(sampler: Sampler, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
+    """`sampler.step`, traced only once however often a driver asks for its shapes."""
+    return sampler.step(key, state)
 
 
 class Heat(eqx.Module):

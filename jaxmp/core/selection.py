@@ -20,19 +20,14 @@ def usable(log_weights: Array) -> Array:
     return jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
 
 
-def _relative(log_weights: Array) -> Array:
-    """Weights over the largest of them; all zero if none has any."""
-    return jnp.exp(log_weights - jnp.maximum(log_weights.max(), jnp.finfo(log_weights.dtype).min))
-
-
 class Selection(trees.Node):
     """A Markov chain on the points 0, …, p of a cloud, in detailed balance with their weights."""
 
     forgets_start: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _moves(self, log_weights: Float[Array, " n"], k: Any) -> Float[Array, " n"]:
-        """The probability of going from point k to each other point. Entry k is ignored."""
+    def odds(self, log_weights: Float[Array, " n"], k: Any) -> Float[Array, " n"]:
+        """Row k of the transition matrix, up to a factor, for log weights below +inf."""
 
     @abc.abstractmethod
     def target_rate(self, num_proposals: int) -> Any:
@@ -41,18 +36,17 @@ class Selection(trees.Node):
     def check(self, num_proposals: int, *, symmetric: bool) -> None:
         """Refuse a cloud that the rule does not fit."""
 
-    def moves(self, log_weights: Float[Array, " n"], k: Any) -> Float[Array, " n"]:
-        """Row k of the transition matrix, less its diagonal."""
-        is_other = jnp.arange(log_weights.size) != k
-        return jnp.where(is_other & (log_weights > -jnp.inf), self._moves(log_weights, k), 0)
-
     def probabilities(self, log_weights: Float[Array, " n"], k: Any = 0) -> Float[Array, " n"]:
         """Row k of the transition matrix."""
-        return _with_stay(self.moves(usable(log_weights), k), k)
+        odds = self.odds(usable(jnp.asarray(log_weights)), k)
+        return odds / odds.sum()
 
 
-def _with_stay(moves: Array, k: Any) -> Array:
-    return jnp.where(jnp.arange(moves.size) == k, jnp.maximum(1 - moves.sum(), 0), moves)
+def _with_stay(moves: Array, log_weights: Array, k: Any) -> Array:
+    """The probabilities of `moves` to other points that have weight, and the rest at k."""
+    is_here = jnp.arange(moves.size) == k
+    moves = jnp.where(is_here | (log_weights == -jnp.inf), 0, moves)
+    return jnp.where(is_here, jnp.maximum(1 - moves.sum(), 0), moves)
 
 
 class Barker(Selection):
@@ -65,9 +59,11 @@ class Barker(Selection):
 
     forgets_start: ClassVar[bool] = True
 
-    def _moves(self, log_weights: Array, k: Any) -> Array:
-        w = _relative(log_weights)
-        return w / w.sum()
+    def odds(self, log_weights: Array, k: Any) -> Array:
+        top = log_weights.max()
+        return jnp.where(
+            top > -jnp.inf, jnp.exp(log_weights - top), jnp.arange(log_weights.size) == k
+        )
 
     def target_rate(self, num_proposals: int) -> float:
         return 0.5 * num_proposals / (num_proposals + 2)
@@ -80,9 +76,10 @@ class ForcedMove(Selection):
     at least as often, and is the Metropolis rule for one proposal.
     """
 
-    def _moves(self, log_weights: Array, k: Any) -> Array:
-        w = _relative(log_weights)
-        return w / (w.sum() - jnp.minimum(w, w[k]))  # the minimum is at most W/2: no cancellation
+    def odds(self, log_weights: Array, k: Any) -> Array:
+        w = jnp.exp(log_weights - log_weights.max())
+        rest = w.sum() - jnp.minimum(w, w[k])  # the minimum is at most W/2: no cancellation
+        return _with_stay(w / rest, log_weights, k)
 
     def target_rate(self, num_proposals: int) -> float:
         return 0.5 * (num_proposals + 1) / (num_proposals + 3)
@@ -113,9 +110,10 @@ class Metropolis(Selection):
             weights = weights[k] if weights.ndim == 2 else jnp.concatenate([weights[:1], weights])
         return jnp.where(jnp.arange(num_proposals + 1) == k, 0, weights)
 
-    def _moves(self, log_weights: Array, k: Any) -> Array:
+    def odds(self, log_weights: Array, k: Any) -> Array:
         offers = self.offers(log_weights.size - 1, k).astype(log_weights.dtype)
-        return offers * jnp.exp(jnp.minimum(log_weights - log_weights[k], 0))
+        accept = jnp.exp(jnp.minimum(log_weights - log_weights[k], 0))
+        return _with_stay(offers * accept, log_weights, k)
 
     def target_rate(self, num_proposals: int) -> Any:
         is_matrix = self.weights is not None and self.weights.ndim == 2
@@ -160,38 +158,36 @@ def jump(
     key: PRNGKeyArray, rule: Selection, log_weights: Float[Array, " n"], start: Any, num_jumps: int
 ) -> Jumps:
     """Run the rule's chain from point `start`. It uses the key's negative rows only."""
-    moves = rule.moves(log_weights, start)
-    rate = first_rate = jnp.minimum(moves.sum(), 1)
+
+    def one(k: Any, row: Any) -> tuple[Array, tuple[Array, Scalar]]:
+        odds = rule.odds(log_weights, k)
+        j, total = categorical(key, row, odds)
+        return j, (j, 1 - odds[start] / total)
+
     rows = -2 * jnp.arange(1, num_jumps + 1, dtype=jnp.int32)
     if num_jumps == 1:
-        indices = categorical(key, -2, _with_stay(moves, start))[None]
+        indices, rates = trees.take(one(start, -2)[1], None)
     elif rule.forgets_start:
-        indices = jax.vmap(lambda row: categorical(key, row, _with_stay(moves, start)))(rows)
+        indices, rates = jax.vmap(lambda row: one(start, row)[1])(rows)
     else:
-
-        def one(k: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
-            probabilities = _with_stay(rule.moves(log_weights, k), k)
-            j = categorical(key, row, probabilities)
-            return j, (j, 1 - probabilities[start])
-
         _, (indices, rates) = jax.lax.scan(one, jnp.asarray(start, jnp.int32), rows)
-        rate = rates[-1]
-    return Jumps(indices, indices[-1] != start, rate, first_rate)
+    return Jumps(indices, indices[-1] != start, rates[-1], rates[0])
 
 
-def categorical(key: PRNGKeyArray, row: Any, probabilities: Array) -> Array:
-    """An index with the given probabilities, from rows `row` and `row + 1` of the key.
+def categorical(key: PRNGKeyArray, row: Any, odds: Array) -> tuple[Array, Scalar]:
+    """An index drawn in proportion to `odds`, from rows `row` and `row + 1`; and their sum.
 
     A large cloud draws a block and then a point in it: 2√n random numbers, and no long
     cumulative sum to lose small weights in.
     """
-    n = probabilities.size
+    n = odds.size
     if n <= _LONGEST_RACE:
-        return _race(key, row, probabilities)
+        return _race(key, row, odds), odds.sum()
     width = 2 ** math.ceil(math.log2(n) / 2)
-    blocks = jnp.pad(probabilities, (0, -n % width)).reshape(-1, width)
-    block = _race(key, row, blocks.sum(axis=1))
-    return block * width + _race(key, row + 1, blocks[block])
+    blocks = jnp.concatenate([odds, jnp.zeros(-n % width, odds.dtype)]).reshape(-1, width)
+    sums = blocks.sum(axis=1)
+    block = _race(key, row, sums)
+    return block * width + _race(key, row + 1, blocks[block]), sums.sum()
 
 
 def _race(key: PRNGKeyArray, row: Any, rates: Array) -> Array:

@@ -115,7 +115,7 @@ class Combination(Sampler):
     def signals(self, state: CombinedState, info: CombinedInfo) -> PyTree:
         return tuple(
             jax.tree.map(
-                lambda signal, i=i: Signal(signal.value, signal.is_active & info.ran[i]),
+                lambda signal, i=i: signal._replace(is_active=signal.is_active & info.ran[i]),
                 kernel.signals(part, info.parts[i]),
                 is_leaf=lambda x: isinstance(x, Signal),
             )

@@ -98,5 +98,5 @@ class Mixture(_Whole):
             estimates[i] = infos[i].estimate
             return moved, self._report(infos, jnp.arange(len(infos)) == i, estimates)
 
-        choice = categorical(key, -2, self.weights)
+        choice, _ = categorical(key, -2, self.weights)
         return jax.lax.switch(choice, [functools.partial(branch, i) for i in self._all])

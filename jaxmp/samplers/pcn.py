@@ -119,7 +119,10 @@ class CrankNicolson(CloudSampler):
         return {"rho": Dial(jnp.clip(value, lower, upper), lower, upper)}
 
     def signals(self, state: State, info: Info) -> dict[str, Signal]:
-        return {"rho": Signal(info.tuning_rate - self.options.target_rate())}
+        """The reward is the mean squared jump: near ρ = 0 no one acceptance rate is best."""
+        rate, target = info.tuning_rate, self.options.target_rate()
+        reward = rate * (1 - self.rho) * (1 + self.rho if self.has_center else 1)
+        return {"rho": Signal(rate - target, reward=reward, slack=rate - 0.3 * target)}
 
     def tuned(self, dials: dict[str, Dial]) -> "CrankNicolson":
         return trees.replace(self, rho=jnp.exp(-0.5 * jnp.log1p(jnp.exp(2 * dials["rho"].value))))

@@ -168,7 +168,8 @@ class ParallelTempering(Sampler):
         return {"levels": each(self.settings, state.levels), "ladder": Dial(log_gaps)}
 
     def signals(self, state: TemperingState, info: TemperingInfo) -> dict[str, PyTree]:
-        levels = jax.vmap(self.sampler.signals)(state.levels, info.levels)
+        each = jax.vmap(lambda settings, *args: self._level(settings).signals(*args))
+        levels = each(self.settings, state.levels, info.levels)
         return {"levels": levels, "ladder": Signal(info.swap_rates - info.swap_rates.mean())}
 
     def tuned(self, dials: dict[str, PyTree]) -> "ParallelTempering":

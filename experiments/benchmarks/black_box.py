@@ -1,0 +1,44 @@
+"""Black boxes on two workers: the gain on a slow model, and the overhead on an instant one."""
+
+import multiprocessing
+from typing import Any
+
+import emcee
+import numpy as np
+
+import jaxmp
+from experiments.benchmarks.measure import Row, sample, seconds, side_by_side
+
+
+def spin(turns: int) -> int:
+    return sum(i * i for i in range(turns))
+
+
+def run() -> list[Row]:
+    turns = int(0.05 * 10**6 / min(seconds(lambda: spin(10**6)) for _ in range(3)))
+
+    def slow(x: np.ndarray) -> float:
+        sum(i * i for i in range(turns))
+        return -0.5 * x @ x
+
+    def steps(model: Any, p: int, n: int) -> tuple[Any, int]:
+        return sample(jaxmp.random_walk(model, num_proposals=p), np.zeros(4), n)[0], p * n
+
+    with jaxmp.black_box(slow, workers=2) as pooled:
+        variants = {
+            "serial": steps(jaxmp.black_box(slow), 16, 3),
+            "2 workers": steps(pooled, 16, 3),
+        }
+        rows = side_by_side("a 50 ms model, an evaluation", variants)
+
+    # NumPy's sum is the instant model, as emcee's workers must be able to import it.
+    context = multiprocessing.get_context("spawn")
+    with jaxmp.black_box(np.sum, workers=2) as pooled, context.Pool(2) as pool:
+        walkers = np.random.default_rng(0).normal(size=(64, 4))
+
+        def ensemble() -> None:
+            sampler = emcee.EnsembleSampler(64, 4, np.sum, pool=pool)
+            sampler.run_mcmc(walkers, 100)
+
+        variants = {"emcee, pool of 2": (ensemble, 6400), "2 workers": steps(pooled, 64, 100)}
+        return rows + side_by_side("an instant model, an evaluation", variants)

@@ -57,7 +57,7 @@ def main(study: Study) -> None:
         solves = study.size(2000, 1_500_000, 10_000_000)
         study.table("compare", [run(study, p, levels, solves, 2)[1] for p in (1, 2, 4, 8)])
         return
-    result, row = run(study, 1, levels, study.size(2000, 14_000_000, 100_000_000), 4)
+    result, row = run(study, 1, levels, study.size(2000, 10_000_000, 100_000_000), 4)
     study.table("modes", [row])
     study.figure("modes", jaxmp.plots.corner(result, labels=[f"q[{i}]" for i in range(4)]))
 

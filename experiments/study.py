@@ -44,7 +44,9 @@ class Study:
 
     def table(self, name: str, rows: list[dict[str, Any]]) -> None:
         print(f"{name}\n{table(rows)}\n", flush=True)
-        (self.output / f"{name}.md").write_text(table(rows) + "\n", encoding="utf-8")
+        (self.output / f"{name.replace(' ', '-')}.md").write_text(
+            table(rows) + "\n", encoding="utf-8"
+        )
 
     def figure(self, name: str, figure: Any) -> None:
         figure.savefig(self.output / f"{name}.png", dpi=80)

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxmp.core import checks, trees
+from jaxmp.core import checks, noise, trees
 from jaxmp.core.trees import Position
 
 __all__ = ["check_invariance", "check_involutions"]
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_BATCH = 2000
 _MOST_PAIRED = 12  # coordinates whose products are compared
 _FEWEST_CHANGES = 30  # below this, a mean change is far from normal
 
@@ -38,6 +39,7 @@ def check_invariance(
     Args:
         sampler: anything with `init(position, rng_key)` and `step(key, state)`.
         draws: independent exact draws from the target, on a leading axis. Use 100,000 or more.
+            For `parallel_tempering`, the second axis has a draw from each level's own target.
         num_steps: steps for each chain. A bias builds up over them.
         false_alarm: about the most probability with which an exact kernel fails.
         features: further functions of the position to compare, such as an energy.
@@ -58,17 +60,8 @@ def check_invariance(
     if len(lengths) > 1 or (n := lengths.pop()) < 1000:
         raise ValueError("draws must have 1,000 or more draws on the first axis of every leaf.")
 
-    def run(key: PRNGKeyArray, position: Position) -> tuple[Any, Any]:
-        init_key, key = jax.random.split(key)
-        state, _ = jax.lax.scan(
-            lambda state, key: (sampler.step(key, state)[0], None),
-            sampler.init(position, init_key),
-            jax.random.split(key, num_steps),
-        )
-        view = lambda x: trees.ravel(trees.as_arrays("draws", (features and features(x), x)))  # noqa: E731
-        return view(position), view(state.position)
-
-    chains = jax.jit(jax.vmap(run))(jax.random.split(key, n), draws)
+    keys, features = jax.random.split(key, n), trees.as_optional_function("features", features)
+    chains = _run(keys, trees.Opaque(sampler), draws, features, num_steps)
     before, after = (np.ascontiguousarray(np.asarray(x, float).T) for x in chains)
     if not np.isfinite(after).all():
         raise AssertionError("Some chains reached a position that is not finite.")
@@ -82,7 +75,31 @@ def check_invariance(
             f"The kernel changes the distribution: {worst} moved by {scores[worst]:.1f} standard "
             f"errors, where chance allows {limit:.1f}. Coordinates count features first."
         )
-    return scores[worst]
+    return float(scores[worst])
+
+
+@jax.jit(static_argnames="num_steps")
+def _run(keys: Any, kernel: trees.Opaque, draws: Position, features: Any, num_steps: int) -> Any:
+    """Each chain's features and coordinates as one vector, before and after."""
+    sampler = kernel.value
+    is_ladder = hasattr(sampler, "init_levels")
+
+    def view(x: Position) -> Any:
+        return trees.ravel(trees.as_arrays("features", (features and features(x), x)))
+
+    def chain(key: PRNGKeyArray, x: Position) -> tuple[Any, Any]:
+        state = (
+            sampler.init_levels(x) if is_ladder else sampler.init(x, noise.subkey(key, num_steps))
+        )
+        step = lambda t, state: sampler.step(noise.subkey(key, t), state)[0]  # noqa: E731
+        state = jax.lax.fori_loop(0, num_steps, step, state)
+        return view(x), view((state.levels if is_ladder else state).position)
+
+    # Batches bound the memory. They are equal, since a remainder would be compiled separately.
+    size = next(size for size in range(min(len(keys), _BATCH), 0, -1) if len(keys) % size == 0)
+    return jax.lax.map(
+        lambda pair: chain(*pair), (keys, draws), batch_size=size if size > 100 else _BATCH
+    )
 
 
 def _scores(before: np.ndarray, after: np.ndarray) -> Any:

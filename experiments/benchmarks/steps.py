@@ -1,6 +1,5 @@
 """The cost of one step against plain JAX and BlackJAX."""
 
-
 import blackjax
 import jax
 import jax.numpy as jnp

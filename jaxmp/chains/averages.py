@@ -52,7 +52,9 @@ class Averages:
         with np.errstate(invalid="ignore", divide="ignore"):
             pairs = list(map(self._result, self.totals, self._is_log))
         means, errors = zip(*pairs, strict=True)
-        return self._structure.unflatten(means), self._structure.unflatten(errors)
+        return jax.tree.unflatten(self._structure, means), jax.tree.unflatten(
+            self._structure, errors
+        )
 
     def _result(self, totals: np.ndarray, is_log: bool) -> tuple[Any, Any]:
         n, length = np.float64(self.count), self._batch_length(self.count)

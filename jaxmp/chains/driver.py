@@ -103,7 +103,7 @@ def _finish(run: Run, team: Team, saver: Checkpoint | None, progress: bool | Non
                 bar.set_description("warm-up" if run.done < run.num_warmup else "sampling", False)
                 began = time.perf_counter()
                 taken = run.advance(size)
-                fits = taken * _PIECE_SECONDS / (time.perf_counter() - began)
+                fits = int(taken * _PIECE_SECONDS / (time.perf_counter() - began))
                 bar.update(taken)
                 is_due = saver is not None and saver.is_due()
                 votes = team.gather(max(1, min(fits, 2**20)), is_due, interrupt.is_set())

@@ -1,5 +1,6 @@
 """Runs a compiled loop for many chains: on threads for a CPU, vectorised elsewhere."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -17,6 +18,15 @@ from jaxmp.core import host, protocol, trees
 _BUFFER_BYTES = 2**24
 _MOST_STEPS = 2**15
 _MOST_THREADS = 16  # more chains than this, and than cores, are vectorised
+# A `with jax.enable_x64():` and its like hold for one thread only, so ours copy them.
+_THREAD_SETTINGS = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "debug_key_reuse",
+)
 
 
 @functools.cache
@@ -71,15 +81,19 @@ class Engine:
         # A black box may fail, and a call that fails returns nothing: so it gets one step a call.
         self.job = Job(job.sampler, job.keep, job.stores, job.thin, 1 if calls_host else capacity)
         self._is_serial = bool(meshes)
+        self._settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
 
     def _call(self, fn: Callable[..., Any], chains: Chain, lane: Any, *args: int) -> PyTree:
         compiled = _compiled(fn, self._is_batched)
-        outputs = compiled(self.job, trees.take(chains, lane), *map(np.int32, args))
+        with contextlib.ExitStack() as stack:
+            for name, value in self._settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            outputs = compiled(self.job, trees.take(chains, lane), *map(np.int32, args))
         return jax.tree.map(np.asarray, outputs)
 
     def compile(self, chains: Chain, *, tunes: bool) -> None:
         """Compile both loops side by side, by running them for no steps."""
-        calls = [(loop.draw, 0, 0, 0, 0), (loop.tune, 0, 0, 1)][: 1 + tunes]
+        calls: list[Any] = [(loop.draw, 0, 0, 0, 0), (loop.tune, 0, 0, 1)][: 1 + tunes]
         run = map if self._is_serial else self._threads.map
         list(run(lambda call: self._call(call[0], chains, self._lanes[0], *call[1:]), calls))
 

@@ -100,9 +100,9 @@ class Folder:
         try:
             with open(self.path / _DRAWS, "rb") as file:
                 for begin, rows in _blocks(leaves, 0, facts["num_draws"]):
-                    if file.readinto(rows.view(np.uint8)) < rows.nbytes:
+                    if file.readinto(rows.view(np.uint8).data) < rows.nbytes:
                         raise self._damaged(f"{_DRAWS} is cut short")
-                    crc = zlib.crc32(rows.view(np.uint8), crc)
+                    crc = zlib.crc32(rows.view(np.uint8).data, crc)
                     for i, leaf in enumerate(leaves):
                         leaf[:, begin : begin + len(rows)] = rows[f"f{i}"].swapaxes(0, 1)
         except OSError as error:
@@ -122,8 +122,8 @@ class Folder:
                 for begin, rows in _blocks(leaves, self._num_rows, num_draws):
                     for i, leaf in enumerate(leaves):
                         rows[f"f{i}"] = leaf[:, begin : begin + len(rows)].swapaxes(0, 1)
-                    file.write(rows.view(np.uint8))
-                    crc = zlib.crc32(rows.view(np.uint8), crc)
+                    file.write(rows.view(np.uint8).data)
+                    crc = zlib.crc32(rows.view(np.uint8).data, crc)
                 _sync(file)
         arrays: dict[str, Any] = {}
         trees = trees | {"records": jax.tree.map(lambda x: x[:, :0], records)}

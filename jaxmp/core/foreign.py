@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxmp.core import noise, trees
+from jaxmp.core import trees
 from jaxmp.core.protocol import Info, Sampler
 from jaxmp.core.trees import Position, Scalar
 
@@ -44,8 +44,9 @@ class Foreign(Sampler):
 
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> ForeignState:
         init, position = self.kernel.value.init, self.conform(position)
-        takes_key = rng_key is not None and len(inspect.signature(init).parameters) > 1
-        return _wrap(init(position, noise.subkey(rng_key, 0)) if takes_key else init(position))
+        if rng_key is None or len(inspect.signature(init).parameters) < 2:
+            return _wrap(init(position))
+        return _wrap(init(position, rng_key))
 
     def step(self, key: PRNGKeyArray, state: ForeignState) -> tuple[ForeignState, ForeignInfo]:
         inner, info = self.kernel.value.step(key, state.inner)

@@ -146,7 +146,7 @@ def _matrix_free(
     mean: PyTree, sqrt_cov: Callable[[PyTree], PyTree], noise_shape: tuple[int, ...] | None
 ) -> tuple[Position, roots.Root]:
     apply = trees.as_function("sqrt_cov", sqrt_cov)
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), mean)
+    shapes = trees.shapes(mean)
     if noise_shape is not None:
         shapes = jax.ShapeDtypeStruct(noise_shape, trees.dtype(mean))
     output = jax.eval_shape(lambda z: apply(z), shapes)

@@ -52,8 +52,8 @@ def describe(tree: PyTree) -> str:
 
 def same_shapes(a: PyTree, b: PyTree) -> bool:
     (leaves_a, structure_a), (leaves_b, structure_b) = jax.tree.flatten(a), jax.tree.flatten(b)
-    shapes = [jnp.shape(x) for x in leaves_a] == [jnp.shape(x) for x in leaves_b]
-    return shapes and structure_a == structure_b  # type: ignore[operator]
+    are_equal = [jnp.shape(x) for x in leaves_a] == [jnp.shape(x) for x in leaves_b]
+    return are_equal and structure_a == structure_b  # type: ignore[operator]
 
 
 def broadcast(name: str, values: PyTree, like: PyTree) -> PyTree:
@@ -78,8 +78,12 @@ def nbytes(tree: PyTree) -> int:
     return sum(size(leaf) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def zeros(shapes: PyTree, *leading: int) -> PyTree:
-    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
+def shapes(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+def zeros(like: PyTree, *leading: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), like)
 
 
 def dtype(tree: PyTree) -> np.dtype:
@@ -95,9 +99,9 @@ def unravel(vector: Float[Array, " d"], like: PyTree) -> PyTree:
     """`vector` in the structure and shapes of `like`. It keeps its own precision."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([size(leaf) for leaf in leaves])
-    return structure.unflatten(
-        vector[end - size(leaf) : end].reshape(leaf.shape)
-        for leaf, end in zip(leaves, ends, strict=True)
+    parts = zip(leaves, ends, strict=True)
+    return jax.tree.unflatten(
+        structure, [vector[n - size(x) : n].reshape(x.shape) for x, n in parts]
     )
 
 

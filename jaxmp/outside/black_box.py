@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -74,21 +75,27 @@ class BlackBox(trees.Node):
 
     def returning(self, example: PyTree) -> "BlackBox":
         """The same model, declared to return arrays like those of `example`."""
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
-        return BlackBox(self.runner, self.raises, trees.Opaque(shapes))
+        return BlackBox(self.runner, self.raises, trees.Opaque(trees.shapes(example)))
 
     def __call__(self, position: Position) -> PyTree:
         position = trees.as_arrays("position", position, floating=False)
         number = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
         shapes = number if self.output is None else self.output.value
-        ndim = jax.tree.leaves(position)[0].ndim
-        on_host = functools.partial(self._evaluate, shapes, ndim)
+        like = trees.shapes(position)
         if not checks.is_traced(position):
-            return jax.tree.map(jax.numpy.asarray, on_host(position))
+            return jax.tree.map(jnp.asarray, self._evaluate(shapes, like, position))
+
+        # Values cross as bytes: on JAX's callback thread, `with jax.enable_x64()` does not hold,
+        # and float64 would be rounded.
+        def on_host(raw: PyTree) -> PyTree:
+            batch = jax.tree.map(lambda x, y: np.array(x).view(y.dtype)[..., 0], raw, like)
+            return _as_bytes(self._evaluate(shapes, like, batch))
 
         @jax.custom_jvp
         def call(x: Position) -> PyTree:
-            return jax.pure_callback(on_host, shapes, x, vmap_method="broadcast_all")
+            raw_shapes = jax.eval_shape(_as_bytes, shapes)
+            raw = jax.pure_callback(on_host, raw_shapes, _as_bytes(x), vmap_method="broadcast_all")
+            return jax.tree.map(lambda x, y: x.view(y.dtype)[..., 0], raw, shapes)
 
         @call.defjvp
         def refuse(primals: Any, tangents: Any) -> Any:
@@ -99,33 +106,29 @@ class BlackBox(trees.Node):
 
         return call(position)
 
-    def _evaluate(self, shapes: PyTree, ndim: int, batch: PyTree) -> PyTree:
-        """All positions of a batch, whose first leaf has `ndim` axes of its own."""
-        leaves, structure = jax.tree.flatten(jax.tree.map(np.array, batch))
-        axes = leaves[0].shape[: leaves[0].ndim - ndim]
-        count, outputs = math.prod(axes), jax.tree.structure(shapes)
-        leaves = [x.reshape(count, *x.shape[len(axes) :]) for x in leaves]
+    def _evaluate(self, shapes: PyTree, like: PyTree, batch: PyTree) -> PyTree:
+        """The values at a batch of positions shaped `like`, on any number of leading axes."""
+        first, own = jax.tree.leaves(batch)[0], jax.tree.leaves(like)[0]
+        axes = first.shape[: first.ndim - own.ndim]
+        count = math.prod(axes)
+        leaves, structure = jax.tree.flatten(batch)
+        leaves = [np.asarray(x).reshape(count, *x.shape[len(axes) :]) for x in leaves]
 
         def position(i: int) -> Position:
-            return structure.unflatten([x[i].copy() for x in leaves])
+            return jax.tree.unflatten(structure, [x[i].copy() for x in leaves])
 
-        results = [np.full((count, *x.shape), np.nan, x.dtype) for x in jax.tree.leaves(shapes)]
-        outcomes = dict(
-            enumerate(self.runner.map(list(map(position, range(count))), stop_early=self.raises))
-        )
-        failed = [i for i, outcome in outcomes.items() if isinstance(outcome, runners.Failure)]
+        outcomes = self.runner.map(list(map(position, range(count))), stop_early=self.raises)
+        failed = [i for i, outcome in enumerate(outcomes) if isinstance(outcome, runners.Failure)]
         if failed and self.raises:
             raise _error(outcomes[failed[0]].error, position(failed[0]))
+        results = jax.tree.map(lambda x: np.full((count, *x.shape), np.nan, x.dtype), shapes)
         with np.errstate(over="ignore"):
-            for i in sorted(outcomes.keys() - failed):
+            for i in sorted(set(range(count)) - set(failed)):
                 try:
-                    for result, value in zip(
-                        results, outputs.flatten_up_to(outcomes[i]), strict=True
-                    ):
-                        result[i] = _checked(value, result.shape[1:])
+                    jax.tree.map(functools.partial(_store, i), results, outcomes[i])
                 except (ValueError, TypeError) as error:  # a mistake in the model: never rejected
                     raise _error(error, position(i)) from error
-        return outputs.unflatten(x.reshape(axes + x.shape[1:]) for x in results)
+        return jax.tree.map(lambda x: x.reshape(axes + x.shape[1:]), results)
 
     def close(self) -> None:
         """End the workers. They start again if the model is used again."""
@@ -138,12 +141,16 @@ class BlackBox(trees.Node):
         self.close()
 
 
-def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(value)
+def _as_bytes(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x[..., None].view(np.uint8), tree)
+
+
+def _store(i: int, results: np.ndarray, value: Any) -> None:
+    array, shape = np.asarray(value), results.shape[1:]
     if array.shape != shape or array.dtype.kind not in "fiub":
         got = f"shape {array.shape}" if array.dtype.kind in "fiub" else type(value).__name__
         raise ValueError(f"fn must return real numbers of shape {shape}, got {got}")
-    return array
+    results[i] = array
 
 
 def _error(cause: BaseException, position: Position) -> host.ModelError:

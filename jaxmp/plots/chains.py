@@ -37,8 +37,8 @@ def corner(
 
     columns = {k: x.ravel() * 1.0 for k, x in _columns(draws, max_coordinates, labels).items()}
     names, values, n = list(columns), list(columns.values()), len(columns)
-    spans = [np.quantile(x, [0.0005, 0.9995]) for x in values]
-    spans = [(a, b) if a < b else (a - 0.5, b + 0.5) for a, b in spans]
+    ends = [np.quantile(x, [0.0005, 0.9995]) for x in values]
+    spans = [(a, b) if a < b else (a - 0.5, b + 0.5) for a, b in ends]
     side = 1.5 * n + 1.5
     figure, axes = pyplot.subplots(n, n, figsize=(side, side), squeeze=False, layout="constrained")
     for (i, j), ax in np.ndenumerate(axes):
@@ -46,11 +46,13 @@ def corner(
             ax.set_axis_off()
             continue
         if i == j:
-            ax.hist(values[i], bins, spans[i], density=True, histtype="stepfilled")
+            ax.hist(values[i], bins, range=spans[i], density=True, histtype="stepfilled")
             ax.set(yticks=[], ylabel="density" if i == 0 else "")
         else:
             area, shade = (spans[j], spans[i]), colors.PowerNorm(0.5)
-            ax.hist2d(values[j], values[i], bins, area, cmap="Blues", norm=shade, rasterized=True)
+            ax.hist2d(
+                values[j], values[i], bins, range=area, cmap="Blues", norm=shade, rasterized=True
+            )
             ax.set(ylabel=names[i] if j == 0 else "")
         ax.set(xlim=spans[j], xlabel=names[j] if i == n - 1 else "")
         ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0)
@@ -86,6 +88,8 @@ def running_means(
 def sweep(results: Mapping[tuple[int | str, float], Result], *, statistic: Any = None) -> "Figure":
     """Acceptance rate and steps per effective sample against rho, with a line for each p.
 
+    The effective size is each chain's own, so it does not show chains in different modes.
+
     Args:
         results: runs under keys `(p, rho)`. For p, a string such as "pCN" is a label.
         statistic: `statistic(result)` gives the (chain, draw) values whose effective size
@@ -116,4 +120,4 @@ def _steps_per_effective_sample(result: Result, statistic: Any) -> float:
     values = np.asarray(result.stats["lp"] if statistic is None else statistic(result), float)
     if np.any(np.ptp(values, axis=1) == 0):  # ArviZ would count a stuck chain in full
         return np.nan
-    return len(values) * result.num_steps / float(export.arviz().ess(values))
+    return result.num_steps / float(np.mean([export.arviz().ess(chain[None]) for chain in values]))

@@ -178,7 +178,7 @@ def stokes_shape(
         num_stokeslets: The point forces along the body that make up the flow.
 
     Example:
-        >>> problem = stokes_shape()
+        >>> problem = jaxmp.problems.stokes_shape()
         >>> problem.forward(problem.prior.sample(jax.random.key(0))).shape
         (4,)
     """

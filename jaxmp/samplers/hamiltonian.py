@@ -158,7 +158,8 @@ class Hamiltonian(Temperable):
 
         average = None
         if options.observable is not None:
-            offers = None if self.runs_both_ways else options.selection.offers(p)[1:]  # type: ignore[attr-defined]
+            rule: Any = options.selection
+            offers = None if self.runs_both_ways else rule.offers(p)[1:]
             values = jax.vmap(lambda x: cloud.observe(options, x))(points.position)
             average = Average.empty(trees.take(values, 0), raw.dtype).add(
                 cloud.log_shares(log_weights[1:], log_weights[0], offers),

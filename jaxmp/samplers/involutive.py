@@ -175,7 +175,7 @@ class Involutive(_UserKernel):
 
 class InvolutiveResampling(_UserKernel):
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> IndexedState:
-        return IndexedState(*super().init(position), index=jnp.int32(-1))
+        return IndexedState._make((*super().init(position), jnp.int32(-1)))
 
     def cloud(self, key: PRNGKeyArray, state: IndexedState) -> Cloud:
         k = noise.index_or_uniform(key, state.index, self.options.num_proposals + 1)
@@ -190,4 +190,4 @@ class InvolutiveResampling(_UserKernel):
         self, key: PRNGKeyArray, state: IndexedState, heat: Heat | None
     ) -> tuple[IndexedState, Info]:
         moved, info, jumps = self.move(checks.key(key), state, heat)
-        return IndexedState(*moved, index=jumps.indices[-1]), info
+        return IndexedState(moved.position, moved.logdensity, jumps.indices[-1]), info

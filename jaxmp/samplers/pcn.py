@@ -93,7 +93,8 @@ class CrankNicolson(CloudSampler):
             return trees.add(pulled, xi, jnp.sqrt((1 - rho) * (1 + rho)))
 
         center = fusion.once(move(state.position, 0)) if self.has_center else state.position
-        return Cloud(lambda j: move(center, j), log_ratio and (lambda j, q: log_ratio(q)))
+        correction = None if log_ratio is None else lambda j, q: log_ratio(q)
+        return Cloud(lambda j: move(center, j), correction)
 
     def conform(self, position: Any) -> Position:
         return self.prior.conform("position", position, "prior")

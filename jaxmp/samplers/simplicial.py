@@ -80,7 +80,9 @@ class Simplicial(ScaledSampler):
         frame, r = jnp.linalg.qr(normals.T)
         frame = frame.T * jnp.where(jnp.diag(r) < 0, -1, 1).astype(dtype)[:, None]
         # The vertices (eⱼ + c Σe) / √2 are at distance 1 from the origin and from each other.
-        vertices = (frame + (math.sqrt(1 + p) - 1) / p * frame.sum(axis=0)) / math.sqrt(2)
+        vertices = (
+            frame + (math.sqrt(1 + p) - 1) / p * frame.sum(axis=0, keepdims=True)
+        ) / math.sqrt(2)
         edge = self.edge_length.value
         if edge == "gaussian":
             vertices *= jnp.linalg.norm(noise.normal(key, 0, d, dtype))

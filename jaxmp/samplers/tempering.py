@@ -73,6 +73,15 @@ class TemperingInfo(Info):
     log_ratios: Float[Array, " n-1"]  # exp of these averages to the levels' Zₖ / Zₖ₊₁
 
 
+def _state(levels: Any, parity: Array, journeys: Array) -> TemperingState:
+    cold = trees.take(levels, 0)
+    return TemperingState(cold.position, cold.logdensity, levels, parity, journeys)
+
+
+def _first_state(levels: Any) -> TemperingState:
+    return _state(levels, jnp.int32(0), jnp.full(levels.logdensity.shape, _UNMARKED, jnp.int32))
+
+
 class ParallelTempering(Sampler):
     sampler: Temperable
     reference: trees.Opaque
@@ -85,12 +94,20 @@ class ParallelTempering(Sampler):
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> TemperingState:
         cold, n = self.sampler.init(position, rng_key), self.betas.size
         levels = jax.tree.map(lambda x: jnp.broadcast_to(x, (n, *x.shape)), cold)
-        return TemperingState(*cold[:2], levels, jnp.int32(0), jnp.full(n, _UNMARKED, jnp.int32))
+        return _first_state(levels)
+
+    def init_levels(self, positions: Position) -> TemperingState:
+        """The state with a start for each level, from cold to hot, on a leading axis."""
+        if any(jnp.shape(x)[:1] != self.betas.shape for x in jax.tree.leaves(positions)):
+            raise ValueError(
+                f"Give a position for each of the {self.betas.size} temperatures, from cold to hot."
+            )
+        return _first_state(jax.vmap(self.sampler.init)(positions))
 
     def restart(self, key: PRNGKeyArray, state: TemperingState, position: Position) -> Any:
         cold = self.sampler.init(position, key)
         levels = jax.tree.map(lambda x, y: x.at[0].set(y), state.levels, cold)
-        return TemperingState(*cold[:2], levels, state.parity, state.journeys)
+        return _state(levels, state.parity, state.journeys)
 
     def _level(self, settings: PyTree) -> Any:
         return self.sampler if settings is None else self.sampler.tuned(settings)
@@ -122,12 +139,12 @@ class ParallelTempering(Sampler):
         journeys = journeys.at[0].set(jnp.where(journeys[0] == _UNMARKED, _UNMARKED, _LEFT_COLD))
         journeys = journeys.at[-1].set(_LEFT_HOT)
 
-        cold, info = trees.take(levels, 0), trees.take(infos, 0)
+        state, info = _state(levels, 1 - state.parity, journeys), trees.take(infos, 0)
         stays = (1 - info.acceptance_rate) * (1 - is_tried[0] * rates[0])
         draws = (info.draws, info.draw_logdensities)
         if info.draws is not None:  # the last draw is the state, as for every sampler
-            draws = jax.tree.map(lambda x, y: x.at[-1].set(y), draws, tuple(cold[:2]))
-        return TemperingState(*cold[:2], levels, 1 - state.parity, journeys), TemperingInfo(
+            draws = jax.tree.map(lambda x, y: x.at[-1].set(y), draws, state[:2])
+        return state, TemperingInfo(
             info.is_accepted | swaps[0],
             1 - stays,
             infos.num_nonfinite.sum(dtype=jnp.int32),

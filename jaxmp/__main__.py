@@ -1,0 +1,3 @@
+from jaxmp.cli import main
+
+raise SystemExit(main())

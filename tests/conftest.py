@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import pytest
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains the name of each function that XLA compiles."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def forget_compiled_code():
+    """Thousands of executables would use up the process's memory maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+
+
+@pytest.fixture
+def quick_compiling(monkeypatch):
+    """For tests that compile much and compute little, and for the processes that they start."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def close_figures():
+    from matplotlib import pyplot
+
+    yield
+    pyplot.close("all")

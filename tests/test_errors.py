@@ -1,0 +1,90 @@
+"""Bad input gets one line that names the argument."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmp
+from jaxmp import Barker, Gaussian, Metropolis
+from tests.support import KEY, normal
+
+PRIOR = Gaussian(np.zeros(2), 1.0)
+mpcn = lambda fn=normal, **o: jaxmp.mpcn(fn, PRIOR, **{"num_proposals": 2} | o)
+walk = lambda fn=normal, **o: jaxmp.random_walk(fn, num_proposals=2, **o)
+hmc = lambda make=jaxmp.mhmc, **o: make(normal, num_proposals=2, step_size=0.1, **o)
+sample = lambda sampler, *start, **o: jaxmp.sample(KEY, sampler, *start, **{"num_steps": 5} | o)
+temper = lambda sampler, **o: jaxmp.parallel_tempering(sampler, **{"num_temperatures": 3} | o)
+half = lambda x: jnp.where(x[0] > 0, 0.0, -jnp.inf)
+
+CASES = [
+    ("rho must be between 0 and 1", lambda: mpcn(rho=1.1)),
+    ("rho must be between 0 and 1", lambda: jaxmp.pcn(normal, PRIOR, rho=np.nan)),
+    ("rho must be one number", lambda: mpcn(rho=[0.1, 0.2])),
+    ("num_proposals must be an int", lambda: mpcn(num_proposals=0)),
+    ("num_proposals must be an int", lambda: mpcn(num_proposals=2.5)),
+    ("batch_size must be an int", lambda: mpcn(batch_size=0)),
+    ("Unknown keyword 'jumps'", lambda: mpcn(jumps=2)),
+    ("selection must be", lambda: mpcn(selection=Barker)),
+    ("mesh must be", lambda: mpcn(mesh=2)),
+    ("prior must be a jaxmp.Gaussian", lambda: jaxmp.pcn(normal, normal)),
+    ("loglikelihood_fn must be a function", lambda: mpcn(3.0)),
+    ("reference has shape", lambda: mpcn(reference=Gaussian(0.0, 1.0))),
+    ("std must be positive", lambda: Gaussian(0.0, [1, -1])),
+    ("std must be positive", lambda: Gaussian(0.0, np.nan)),
+    ("std must be one number or have shape", lambda: Gaussian([0, 0], [1, 1, 1])),
+    ("cov is not positive definite", lambda: Gaussian(0.0, cov=[[1, 2], [2, 1]])),
+    ("cov must be symmetric", lambda: Gaussian(0.0, cov=[[1, 0], [0.5, 1]])),
+    ("cov has 2 rows", lambda: Gaussian([0, 0, 0], cov=np.eye(2))),
+    ("only one of std", lambda: Gaussian(0.0, 1.0, cov=np.eye(2))),
+    ("sqrt_cov must be linear", lambda: Gaussian([0, 0], sqrt_cov=lambda z: z + 1)),
+    ("position has shape .3,. but the prior", lambda: sample(mpcn(), [0, 0, 0])),
+    ("data has shape .2, 1.", lambda: jaxmp.InverseProblem(jnp.sin, PRIOR, [[0], [1]], 1)),
+    ("noise_std must be positive", lambda: jaxmp.InverseProblem(jnp.sin, PRIOR, [0, 1], 0)),
+    ("data must be finite", lambda: jaxmp.InverseProblem(jnp.sin, PRIOR, [0, np.nan], 1)),
+    ("must return one number, got shape .2,.", lambda: sample(mpcn(jnp.sin))),
+    ("step_size must be positive", lambda: walk(step_size=0)),
+    ("step_size must be one number or", lambda: walk(step_size=[1, 1, 1]).init([0, 0])),
+    ("increment must return", lambda: sample(walk(increment=lambda key, x: 1.0), [0, 0])),
+    ("Barker's rule", lambda: hmc(selection=Barker())),
+    ("num_jumps=1", lambda: hmc(num_jumps=2)),
+    ("omit batch_size", lambda: hmc(batch_size=1)),
+    ("inverse_mass_matrix has 3 rows", lambda: hmc(inverse_mass_matrix=[1, 1, 1]).init([0, 0])),
+    ("a simplex in 2 dimensions", lambda: jaxmp.simplicial(normal, num_proposals=3).init([0, 0])),
+    ("weights sum to 1.2", lambda: Metropolis([0.6, 0.6])),
+    ("weights sum to 1.2", lambda: walk(selection=Metropolis(0.6))),
+    ("weights for 2 proposals", lambda: walk(selection=Metropolis([0.1, 0.1, 0.1]))),
+    ("must be symmetric", lambda: Metropolis([[0, 0.5], [0.4, 0]])),
+    ("must be symmetric", lambda: walk(selection=Metropolis([0.1, 0.6]), num_jumps=2)),
+    ("must be symmetric", lambda: hmc(jaxmp.mhmc_resampling, selection=Metropolis([0.1, 0.6]))),
+    ("use involutive_resampling", lambda: jaxmp.involutive(normal, max, max, [max], num_jumps=2)),
+    ("Kernel 1 must be a sampler", lambda: jaxmp.cycle(walk(), normal)),
+    ("weights must have one number", lambda: jaxmp.mixture(walk(), weights=[1, 2])),
+    ("no part 'b'", lambda: jaxmp.blocks(b=lambda rest: walk()).init({"a": 0})),
+    ("cannot be a block", lambda: jaxmp.blocks(a=lambda rest: temper(mpcn())).init({"a": [0, 0]})),
+    ("give a reference", lambda: temper(walk())),
+    ("betas must be", lambda: temper(mpcn(), betas=[1, 0.5, 0.1])),
+    ("cannot be tempered", lambda: temper(jaxmp.cycle(mpcn()))),
+    ("key must be one JAX random key", lambda: jaxmp.sample(0, mpcn(), num_steps=5)),
+    ("thin must be an int", lambda: sample(mpcn(), thin=0)),
+    ("no prior to start from", lambda: sample(walk())),
+    (
+        "positions must have one start",
+        lambda: sample(mpcn(), positions=np.ones((3, 2)), num_chains=2),
+    ),
+    ("Chain 1 has no finite log density", lambda: sample(walk(half), positions=[[1, 0], [-1, 0]])),
+    ("position must be finite", lambda: sample(mpcn(), [0, np.nan])),
+    ("raise thin.* keep", lambda: sample(walk(), np.zeros(100_000), num_steps=10**9)),
+    (
+        "has no gradient",
+        lambda: jaxmp.mhmc(jaxmp.black_box(np.sum), num_proposals=2, step_size=1).init([0, 0]),
+    ),
+    ("give workers=1", lambda: jaxmp.black_box(np.sum, timeout=1)),
+    ("on_error must be", lambda: jaxmp.black_box(np.sum, on_error="ignore")),
+]
+
+
+@pytest.mark.parametrize("message, call", CASES, ids=[message for message, _ in CASES])
+def test_refused(message, call):
+    with pytest.raises((ValueError, TypeError), match=message) as caught:
+        call()
+    assert "\n" not in str(caught.value)

@@ -92,7 +92,7 @@ def zoo(target, like):
         return jaxmp.random_walk(fn, num_proposals=3, step_size=0.7, **options)
 
     def hmc(make, **options):
-        return make(target, num_proposals=3, step_size=0.45, **options)
+        return make(target, num_proposals=3, step_size=0.7, **options)
 
     def spread(q, k=0):
         return 0.7 + 0.2 * k + 0.3 * jnp.tanh(flat(q)[0])

@@ -1,5 +1,6 @@
 """How warm-up turns one `Dial`, or reshapes one `Spread`."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -144,12 +145,13 @@ def _reshaped(scales: Array, moments: _Moments) -> Array:
     """`scales` moved toward the window's standard deviations, at the same geometric mean.
 
     A short window of a slow chain is mostly noise. So each coordinate moves only as far as its
-    change stands out from the error that its effective sample size implies.
+    change stands out from the error that its effective sample size implies, and from what
+    chance gives among so many coordinates.
     """
     variance = moments.squares / moments.n
     change = 0.5 * jnp.log(variance) - jnp.log(scales)
     change -= change.mean()
     effective = moments.path / (4 * variance)  # exact for a slow autoregression
-    change *= change**2 / (change**2 + 4 / (2 * effective + 2))
+    change *= change**2 / (change**2 + (1 + 1.5 * math.log(change.size)) / (effective + 1))
     is_informed = (moments.n >= 10) & jnp.all(jnp.isfinite(change))
     return jnp.where(is_informed, scales * jnp.exp(change - change.mean()), scales)

@@ -1,8 +1,10 @@
-"""A checkpointed run for the tests: `python -m tests.chains.job FOLDER [DEATH]`.
+"""A checkpointed run for the tests: `python -m tests.chains.job FOLDER`.
 
-It kills itself at the given stop, counting the ends of pieces and the stages of each write.
+For each number on its input, a new process takes up the run and is killed at that stop, counting
+the ends of pieces and the stages of each write. They are forked before JAX starts, to import once.
 """
 
+import importlib
 import itertools
 import os
 import signal
@@ -46,5 +48,11 @@ def die_at(death):
 
 
 if __name__ == "__main__":
-    die_at(int(sys.argv[2]))
-    run(sys.argv[1])
+    for name in ("filelock", "optax", "tqdm.auto"):
+        importlib.import_module(name)
+    while line := sys.stdin.readline():
+        if (child := os.fork()) == 0:
+            die_at(int(line))
+            run(sys.argv[1])
+            os._exit(0)
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)

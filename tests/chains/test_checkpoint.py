@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 from pathlib import Path
+from subprocess import PIPE
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,12 +34,13 @@ def test_twenty_kills_lose_nothing(tmp_path):
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     path, steps, cut_writes = tmp_path / "run", [], 0
-    for death in np.random.default_rng(0).integers(0, 16, 20):
-        with python("-m", "tests.chains.job", path, death, env=os.environ | cache) as process:
-            assert process.wait(120) == -signal.SIGKILL
-        cut_writes += (path / "head.npz.new").exists()
-        if (path / "head.npz").exists():
-            steps.append(jaxmp.load(path).num_steps)
+    with python("-m", "tests.chains.job", path, env=os.environ | cache, stdin=PIPE) as job:
+        for death in np.random.default_rng(0).integers(0, 16, 20):
+            print(death, file=job.stdin, flush=True)
+            assert int(job.stdout.readline()) == -signal.SIGKILL
+            cut_writes += (path / "head.npz.new").exists()
+            if (path / "head.npz").exists():
+                steps.append(jaxmp.load(path).num_steps)
     assert steps.count(0) > 3 and steps[-1] > 20 and cut_writes > 3
     assert_same(everything(run(path)), everything(run()))
 
@@ -152,6 +154,7 @@ def combined():
     return jaxmp.blocks(z=walk, y=lambda rest: jaxmp.mixture(hmc, walk(rest)))
 
 
+@pytest.mark.usefixtures("quick_compiling")
 @pytest.mark.parametrize("make", [tempered, combined])
 def test_tempering_references_and_combinations_resume(make, tmp_path):
     sampler = make()

@@ -64,7 +64,7 @@ def test_a_second_call_compiles_nothing(compilations):
     assert not compilations
 
 
-def test_the_chain_exports_for_accelerators_with_no_callback():
+def test_the_chain_exports_for_accelerators_with_no_host_call():
     chain = jax.tree.map(lambda x: x[0], starts.start_chains(KEY, MPCN, None, 1, True))
     job = loop.Job(MPCN, None, True, 3, 100)
     run = jax.jit(lambda n: loop.draw(job, loop.tune(job, chain, 0, n, n), 0, n, 3, 0)[1:])

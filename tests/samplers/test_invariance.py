@@ -114,7 +114,7 @@ def stale_cycle():
         a, b = jax.random.split(key)
         return second.step(b, first.step(a, state)[0])
 
-    return blackjax.base.SamplingAlgorithm(first.init, step)
+    return blackjax.base.SamplingAlgorithm(second.init, step)
 
 
 TWINS = {

@@ -10,7 +10,7 @@ from experiments.study import Study
 from experiments.sweeps import crank_nicolson, sweep
 
 BEST = (("pCN", 0.98), (16, 0.968), (64, 0.968))  # the paper's choices, which get longer runs
-STEPS = {"pCN": 25_000, 8: 7000, 16: 5000, 64: 2500}
+STEPS = {"pCN": 12_000, 8: 4000, 16: 3000, 64: 1500}
 
 
 def main(study: Study) -> None:
@@ -25,7 +25,7 @@ def main(study: Study) -> None:
         starts = burn_in.state.position
 
     def options(p: Any, rho: float) -> dict:
-        default = STEPS[p] * (5 if (p, rho) in BEST else 1)
+        default = STEPS[p] * (8 if (p, rho) in BEST else 1)
         steps, burn = study.size((20, 0), (default, 0), (100_000, 150_000))
         return {"num_steps": steps, "num_warmup": burn, "positions": starts, "keep": first_four}
 

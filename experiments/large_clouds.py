@@ -22,13 +22,13 @@ def sequential_seconds(d: int, p: int) -> float:
 
 
 def timing(study: Study, d: int) -> dict:
-    p, steps = study.size((100, 2), (100_000, 20), (100_000, 100))
+    p, steps = study.size((100, 2), (100_000, 10), (100_000, 100))
     sampler = jaxmp.random_walk(targets.standard_normal, num_proposals=p, step_size=d**-0.5)
     for n in (1, steps):  # the first call compiles
         began = time.perf_counter()
         jaxmp.sample(jax.random.key(0), sampler, np.zeros(d), num_steps=n, num_warmup=0)
     ours = 100 / steps * (time.perf_counter() - began)
-    loop = 100 * np.mean([sequential_seconds(d, p) for _ in range(study.size(1, 2, 100))])
+    loop = 100 * np.mean([sequential_seconds(d, p) for _ in range(study.size(1, 1, 100))])
     return {"d": d, "jaxmp": ours, "sequential": loop, "ratio": loop / ours}
 
 
@@ -46,7 +46,7 @@ def mixing(study: Study, k: int) -> dict:
 def main(study: Study) -> None:
     times = [timing(study, d) for d in study.size((10,), (100, 500, 1000), (100, 500, 1000))]
     components = (10, 50, 100, 500, 1000)
-    sizes = [mixing(study, k) for k in study.size((10,), components, components)]
+    sizes = [mixing(study, k) for k in study.size((10,), components[::2], components)]
     study.table("seconds for 100 steps", times)
     study.table("effective sample size", sizes)
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")

@@ -24,7 +24,7 @@ def errors(result: jaxmp.Result, moments: Any, scales: Any = (1, 1)) -> dict:
 
 
 def gaussian(study: Study, d: int) -> list[dict]:
-    chains, p, steps = study.size((4, 10, 100), (500, 500, 4000), (10_000, 100_000, 10_000))
+    chains, p, steps = study.size((4, 10, 100), (200, 200, 4000), (10_000, 100_000, 10_000))
     density, typical = targets.standard_normal, np.random.default_rng(0).normal(size=d)
     pilot = jaxmp.random_walk(density, num_proposals=p, step_size=2 / d**0.5)
     tuned = study.sample(f"pilot{d}", pilot, typical, num_steps=1, num_warmup=steps // 10)
@@ -46,7 +46,7 @@ def gaussian(study: Study, d: int) -> list[dict]:
 
 
 def mixture(study: Study, k: int) -> list[dict]:
-    count, steps = study.size((4, 100), (2000, 5000), (10_000, 10_000))
+    count, steps = study.size((4, 100), (1000, 5000), (10_000, 10_000))
     density, moments, rows = targets.mixture(k), targets.mixture_moments(k), []
     samplers = {
         "Metropolis": (jaxmp.random_walk_metropolis(density, cov=np.eye(2)), count),
@@ -60,7 +60,7 @@ def mixture(study: Study, k: int) -> list[dict]:
 
 
 def main(study: Study) -> None:
-    dimensions = study.size((10,), (100, 500, 1000), (100, 500, 1000))
+    dimensions = study.size((10,), (100, 1000), (100, 500, 1000))
     components = study.size((10,), (10, 100, 1000), (10, 50, 100, 500, 1000))
     parts = {
         "dimension": [row for d in dimensions for row in gaussian(study, d)],

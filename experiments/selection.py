@@ -22,7 +22,7 @@ def itself(x: jax.Array) -> jax.Array:
 
 
 def costs(study: Study, name: str, sampler: Any) -> dict:
-    chains, steps = study.size((2, 50), (64, 4000), (256, 20_000))
+    chains, steps = study.size((2, 50), (64, 2000), (256, 20_000))
     starts = np.random.default_rng(0).normal(size=(chains, D))
     result = study.sample(name, sampler, positions=starts, num_steps=steps)
     plain, weighted = (steps * np.mean(x**2) for x in (result.draws.mean(axis=1), result.estimate))

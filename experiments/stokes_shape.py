@@ -18,7 +18,7 @@ def main(study: Study) -> None:
         return {"q": q, "area": problem.enclosed_area(q), "angle": problem.principal_angle(q)}
 
     def options(p: Any, rho: float) -> dict:
-        steps, burn = study.size((20, 0), (10_000 if p == "pCN" else 3000, 300), (5000, 5000))
+        steps, burn = study.size((20, 0), (6000 if p == "pCN" else 2000, 200), (5000, 5000))
         return {"num_steps": steps, "num_warmup": burn, "num_chains": 2, "keep": keep}
 
     counts, rhos = ("pCN", 8), (0.5, 0.7, 0.8, 0.917, 0.968, 0.99)

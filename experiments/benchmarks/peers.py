@@ -56,7 +56,7 @@ def ours(target: Target, make: Callable[..., Any], p: int, num_chains: int = 2) 
 
 
 def on_threads(target: Target, kernel: Any, evaluations: Callable[[Any], Any]) -> Runner:
-    chunk = 64 if target.seconds > 2 else 2048
+    chunk = 16 if target.seconds > 2 else 2048
 
     @jax.jit
     def piece(key: jax.Array, state: Any) -> Any:
@@ -95,15 +95,15 @@ def elliptical_slice(target: Target) -> Runner:
 def blackjax_random_walk(target: Target) -> Runner:
     """With a step for each coordinate, tuned to accept a quarter: BlackJAX has no tuner for it."""
     sampler = jaxmp.random_walk_metropolis(target.logdensity)
-    _, state = start = sampler, sampler.init(target.starts(1)[0])
-    tuned, _ = jax.jit(jaxmp.warmup, static_argnums=3)(jax.random.key(0), start[0], state, 5000)
+    tune = jax.jit(lambda x: jaxmp.warmup(jax.random.key(0), sampler, sampler.init(x), 5000))
+    tuned, _ = tune(target.starts(1)[0])
     kernel = blackjax.normal_random_walk(target.logdensity, tuned.step_size)
     return on_threads(target, kernel, lambda info: 1)
 
 
 def nuts(target: Target) -> Runner:
     adaptation = blackjax.window_adaptation(blackjax.nuts, target.logdensity)
-    num_steps = 200 if target.seconds > 2 else 1000
+    num_steps = 100 if target.seconds > 2 else 1000
     (_, parameters), _ = adaptation.run(jax.random.key(0), target.starts(1)[0], num_steps)
     kernel = blackjax.nuts(target.logdensity, **parameters)
     return on_threads(target, kernel, lambda info: info.num_integration_steps)
@@ -200,8 +200,8 @@ def score(
         )
     every = max(1, draws[..., 0].size // 200_000)  # ranking millions of draws is slow
     columns = np.moveaxis(draws[:, :: min(every, max(1, draws.shape[1] // 100))], -1, 0)
-    ess = min(float(arviz().ess(x)) for x in columns)
-    return seconds / ess, ess / evaluations, error, max(float(arviz().rhat(x)) for x in columns)
+    ess, worst = min((float(arviz().ess(x)), i) for i, x in enumerate(columns))
+    return seconds / ess, ess / evaluations, error, float(arviz().rhat(columns[worst]))
 
 
 def burnt_in(problem: Any, num_steps: int) -> Callable[[int], jax.Array]:
@@ -230,7 +230,7 @@ def gaussian() -> list[Row]:
 
 
 def advection() -> list[Row]:
-    """Every sampler stays in one mode, so the log density and sign-free coefficients count."""
+    """Every sampler stays in one mode, so the coefficients count without their signs."""
     problem = jaxmp.problems.advection_diffusion()
     view = lambda q: abs(q[..., :SHOWN])  # noqa: E731
     starts = burnt_in(problem, 2000)

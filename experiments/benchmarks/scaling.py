@@ -14,9 +14,8 @@ from jaxmp.chains.engine import compiler_options
 from jaxmp.core import noise, weighing
 
 SIZES = (
-    *((p, 100) for p in (1, 100, 10_000, 1_000_000)),
-    *((100, d) for d in (2, 10_000, 100_000)),
-    (1, 100_000),
+    *((p, 100) for p in (1, 10_000, 1_000_000)),
+    *((100, d) for d in (1000, 100_000)),
     (10_000, 10),
     (1_000_000, 2),
 )
@@ -52,7 +51,7 @@ def floor(p: int, d: int, num_steps: int) -> Callable[[], Any]:
 
 
 def measure(p: int, d: int, precision: str) -> list[Row]:
-    n, start = max(2, 8 * 10**7 // (p * d + 1000)), jnp.ones(d)
+    n, start = max(2, 4 * 10**7 // (p * d + 1000)), jnp.ones(d)
     sampler = jaxmp.random_walk(standard_normal, num_proposals=p, step_size=d**-0.5)
     variants = {
         "floor": (floor(p, d, n), n),

@@ -67,7 +67,7 @@ def laplace() -> list[Row]:
         cost = 2 * p * (n + 1000) + (0 if reference is None else 4 * int(fit.num_evaluations))
         return smallest_ess(result.draws) / cost
 
-    runs = {"tuned mpCN": efficiency(None, 400_000, 100), "Laplace": efficiency(fit, 5000, 1)}
+    runs = {"tuned mpCN": efficiency(None, 200_000, 100), "Laplace": efficiency(fit, 5000, 1)}
     return [
         {
             "case": "1,000 dimensions, 20 sharp data",
@@ -82,9 +82,9 @@ def laplace() -> list[Row]:
 def break_even() -> list[Row]:
     """Seconds for an effective sample against p, for a cheap likelihood."""
     problem, rows = jaxmp.problems.skew_matrix(), []
-    for p in (1, 4, 16, 64, 256, 1024, 4096):
+    for p in (1, 16, 64, 256, 1024, 4096):
         sampler = jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=p, rho=0.3)
-        n = 30_000_000 // (p + 30)
+        n = 10_000_000 // (p + 30)
         options: Any = {"num_steps": n, "adapt": False, "thin": max(1, 30 // p)}
         costs, sizes = [], []
         for seed in range(4):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmp.core import checks, noise, roots, trees
+from jaxmp.core import checks, freshness, noise, roots, trees
 from jaxmp.core.cloud import evaluate
 from jaxmp.core.gaussian import Gaussian, check_gaussian
 from jaxmp.core.trees import LogDensity, Position, Scalar
@@ -56,6 +56,7 @@ def laplace(
     start = jnp.zeros(prior.root.size, trees.dtype(prior.mean))
     if position is not None:
         start = prior.whiten(prior.conform("position", position, "prior")).astype(start.dtype)
+    fn = freshness.stamped(fn, evaluate, prior.mean)
     mode, num_gradients = _search(fn, prior, start, max_steps)
     width = min(rank + _OVERSAMPLING, prior.root.size)
     fit, gain, lowest = _expand(fn, prior, mode, min(rank, width), width)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxmp.core import checks, noise, trees
+from jaxmp.core import checks, freshness, noise, trees
 from jaxmp.core.trees import Position
 
 __all__ = ["check_invariance", "check_involutions"]
@@ -61,7 +61,10 @@ def check_invariance(
         raise ValueError("draws must have 1,000 or more draws on the first axis of every leaf.")
 
     keys, features = jax.random.split(key, n), trees.as_optional_function("features", features)
-    chains = _run(keys, trees.Opaque(sampler), draws, features, num_steps)
+    job = freshness.stamped(
+        (trees.Opaque(sampler), features), _chain, keys[0], trees.take(draws, 0), 1
+    )
+    chains = _run(job, keys, draws, num_steps)
     before, after = (np.ascontiguousarray(np.asarray(x, float).T) for x in chains)
     if not np.isfinite(after).all():
         raise AssertionError("Some chains reached a position that is not finite.")
@@ -78,27 +81,30 @@ def check_invariance(
     return float(scores[worst])
 
 
-@jax.jit(static_argnames="num_steps")
-def _run(keys: Any, kernel: trees.Opaque, draws: Position, features: Any, num_steps: int) -> Any:
-    """Each chain's features and coordinates as one vector, before and after."""
-    sampler = kernel.value
+def _chain(job: Any, key: PRNGKeyArray, x: Position, num_steps: Any) -> tuple[Any, Any]:
+    """One chain's features and coordinates as a vector, before and after."""
+    sampler, features = job[0].value, job[1]
     is_ladder = hasattr(sampler, "init_levels")
 
     def view(x: Position) -> Any:
         return trees.ravel(trees.as_arrays("features", (features and features(x), x)))
 
-    def chain(key: PRNGKeyArray, x: Position) -> tuple[Any, Any]:
-        state = (
-            sampler.init_levels(x) if is_ladder else sampler.init(x, noise.subkey(key, num_steps))
-        )
-        step = lambda t, state: sampler.step(noise.subkey(key, t), state)[0]  # noqa: E731
-        state = jax.lax.fori_loop(0, num_steps, step, state)
-        return view(x), view((state.levels if is_ladder else state).position)
+    def step(t: Any, state: Any) -> Any:
+        return sampler.step(noise.subkey(key, t), state)[0]
 
+    state = sampler.init_levels(x) if is_ladder else sampler.init(x, noise.subkey(key, num_steps))
+    state = jax.lax.fori_loop(0, num_steps, step, state)
+    return view(x), view((state.levels if is_ladder else state).position)
+
+
+@jax.jit
+def _run(job: Any, keys: Any, draws: Position, num_steps: Any) -> Any:
     # Batches bound the memory. They are equal, since a remainder would be compiled separately.
     size = next(size for size in range(min(len(keys), _BATCH), 0, -1) if len(keys) % size == 0)
     return jax.lax.map(
-        lambda pair: chain(*pair), (keys, draws), batch_size=size if size > 100 else _BATCH
+        lambda pair: _chain(job, pair[0], pair[1], num_steps),
+        (keys, draws),
+        batch_size=size if size > 100 else _BATCH,
     )
 
 

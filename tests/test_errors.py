@@ -42,6 +42,11 @@ CASES = [
     ("noise_std must be positive", lambda: jaxmp.InverseProblem(jnp.sin, PRIOR, [0, 1], 0)),
     ("data must be finite", lambda: jaxmp.InverseProblem(jnp.sin, PRIOR, [0, np.nan], 1)),
     ("must return one number, got shape .2,.", lambda: sample(mpcn(jnp.sin))),
+    ("is not JAX code.*black_box", lambda: sample(mpcn(lambda q: np.asarray(q).sum()))),
+    (
+        "last failed with NameError",
+        lambda: sample(mpcn(jaxmp.black_box(lambda q: typo, on_error="reject"))),
+    ),
     ("step_size must be positive", lambda: walk(step_size=0)),
     ("step_size must be one number or", lambda: walk(step_size=[1, 1, 1]).init([0, 0])),
     ("increment must return", lambda: sample(walk(increment=lambda key, x: 1.0), [0, 0])),

@@ -106,9 +106,10 @@ class Checkpoint:
         run, folder = self._run, self._folder
         facts, stored = folder.read_head()
         for group, roundings in (("settings", 8), ("probes", 1000)):
-            for name, value in self._identity[group].items():
-                if not fingerprint.agree(facts[group].get(name, value), value, roundings=roundings):
-                    raise self._other(name, facts[group][name], value)
+            for name in self._identity[group] | facts[group]:
+                before, now = facts[group].get(name), self._identity[group].get(name)
+                if not fingerprint.agree(before, now, roundings=roundings):
+                    raise self._other(name, before, now)
         if facts["done"] > run.total:
             raise folder.error(
                 f"already has {facts['done'] - run.num_warmup} steps: raise num_steps, or read "

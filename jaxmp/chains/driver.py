@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxmp.chains import advice, console, starts
 from jaxmp.chains.checkpoint import Checkpoint
 from jaxmp.chains.engine import Engine
+from jaxmp.chains.folder import CheckpointError
 from jaxmp.chains.loop import Job
 from jaxmp.chains.result import Result
 from jaxmp.chains.run import Run
@@ -47,7 +48,7 @@ def sample(
         num_steps: steps after warm-up.
         num_warmup: steps that are discarded.
         adapt: whether warm-up tunes the sampler. Each chain is tuned by itself.
-        positions: one start a chain, on a leading axis.
+        positions: one start a chain, on a leading axis or in a list.
         thin: keep draws `thin`, 2 `thin`, …. Rates and estimates use every step.
         keep: `keep(position)` is what gets stored. False stores nothing.
         checkpoint: a folder. The same call again goes on from it; a larger `num_steps`
@@ -73,7 +74,9 @@ def sample(
     adapts = bool(adapt) and num_warmup > 0
 
     with host.original_errors(), contextlib.ExitStack() as stack:
-        chains = starts.start_chains(key, sampler, positions, num_chains, adapts)
+        host.rejections.clear()
+        job = starts.up_to_date(job, positions)
+        chains = starts.start_chains(key, job.sampler, positions, num_chains, adapts)
         engine = stack.enter_context(contextlib.closing(Engine(job, chains)))
         run, team = Run(engine, chains, num_warmup, num_steps), Team(engine.is_distributed)
         saver = None
@@ -112,6 +115,8 @@ def _finish(run: Run, team: Team, saver: Checkpoint | None, progress: bool | Non
                     break
                 if saver is not None and votes[0, 1]:
                     saver.save()
+            if saver is not None:
+                saver.save()
     except KeyboardInterrupt:  # a second Ctrl-C, which may have cut an update short: do not save
         return
     except Exception as error:
@@ -119,7 +124,8 @@ def _finish(run: Run, team: Team, saver: Checkpoint | None, progress: bool | Non
             error.result = run.result()  # type: ignore[attr-defined]
         error.add_note("The draws so far are in this exception's `result`.")
         if saver is not None and isinstance(error, host.ModelError) and team.is_alone:
-            saver.save()
+            try:
+                saver.save()
+            except CheckpointError as second:
+                error.add_note(str(second))
         raise
-    if saver is not None:
-        saver.save()

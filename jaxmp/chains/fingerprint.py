@@ -22,10 +22,7 @@ def digest(tree: PyTree) -> list[list[float]]:
         x = np.nan_to_num(x.astype(float), nan=0.0, posinf=1.0, neginf=-1.0)
         return [float(np.linalg.norm(x)), float(x @ np.cos(np.arange(x.size))), float(eps)]
 
-    leaves = (
-        x for x in jax.tree.leaves(tree) if not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-    )
-    return list(map(one, leaves))
+    return [one(x) for x in jax.tree.leaves(tree) if not trees.is_key(x)]
 
 
 def agree(a: Any, b: Any, *, roundings: float) -> bool:
@@ -56,5 +53,5 @@ def describe(node: Any, path: str) -> Iterator[tuple[str, Any]]:
             yield from describe(child, f"{path}[{key!r}]")
     elif eqx.is_array(node):
         yield path, digest(node)
-    elif isinstance(node, int | str):
+    elif isinstance(node, int | float | str):
         yield path, node

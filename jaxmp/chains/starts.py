@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.chains import loop, warmup
-from jaxmp.chains.advice import name_chains
-from jaxmp.chains.loop import Chain
-from jaxmp.core import checks, noise, trees
+from jaxmp.chains.advice import list_flagged
+from jaxmp.chains.loop import Chain, Job
+from jaxmp.core import checks, freshness, host, noise, trees
 from jaxmp.core.protocol import Sampler
 from jaxmp.core.trees import Position
 
@@ -29,6 +29,8 @@ def given_starts(
         return jax.tree.map(lambda x: np.repeat(x[None], num_chains, 0), position), num_chains
     if positions is None:
         return None, num_chains
+    if isinstance(positions, list) and positions and not _is_list_valued(sampler):
+        positions = _stack([sampler.conform(x) for x in positions])
     positions = trees.as_arrays("positions", positions, floating=False)
     checks.finite("positions", positions)
     lengths = {x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(positions)}
@@ -38,6 +40,36 @@ def given_starts(
             f"{trees.describe(positions)} for num_chains={num_chains}."
         )
     return positions, lengths.pop()
+
+
+def _is_list_valued(sampler: Sampler) -> bool:
+    return isinstance(jax.eval_shape(lambda: sampler.draw_start(jax.random.key(0))), list)
+
+
+def _stack(starts: list[Position]) -> Position:
+    if not all(trees.same_shapes(x, starts[0]) for x in starts):
+        raise ValueError("positions, as a list, must hold one start a chain, all of one shape.")
+    return jax.tree.map(lambda *xs: np.stack(xs), *starts)
+
+
+def up_to_date(job: Job, positions: Position | None) -> Job:
+    """`job`, such that no code compiled for an earlier state of its model is used."""
+
+    def use(job: Job, positions: Position | None) -> Any:
+        key = jax.random.key(0)
+        state = job.sampler.init(_first_position(key, job.sampler, trees.take(positions, 0)), key)
+        kept = None if job.keep is None else job.keep(state.position)
+        return state, job.sampler.observe(state.position), kept
+
+    with jax.debug_key_reuse(False):
+        return freshness.stamped(job, use, positions)
+
+
+def _first_position(key: PRNGKeyArray, sampler: Sampler, given: Position | None) -> Position:
+    position = sampler.draw_start(key) if given is None else given
+    if position is None:
+        raise ValueError("This sampler has no prior to start from: give position or positions.")
+    return position
 
 
 def start_chains(
@@ -54,8 +86,8 @@ def start_chains(
         if positions is not None or tries.max() == _TRIES:
             where = "its start" if positions is not None else f"any of {_TRIES} prior draws"
             raise ValueError(
-                f"Chain {name_chains(has_none)} has no finite log density at {where}: give a "
-                "position inside the target's support."
+                f"Chain {list_flagged(has_none)} has no finite log density at {where}: give a "
+                f"position inside the target's support.{host.last_rejection()}"
             )
 
 
@@ -65,10 +97,7 @@ def _start(
 ) -> Chain:
     def one(index: Array, position: Position | None, attempt: Array) -> Chain:
         chain = Chain(jax.random.key_data(noise.subkey(key, index)), None, None)
-        if position is None:
-            position = sampler.draw_start(noise.subkey(chain.key(loop.START), attempt))
-        if position is None:
-            raise ValueError("This sampler has no prior to start from: give position or positions.")
+        position = _first_position(noise.subkey(chain.key(loop.START), attempt), sampler, position)
         state = sampler.init(position, chain.key(loop.INIT))
         return Chain(chain.key_data, state, warmup.start_tuning(sampler, state) if adapts else None)
 

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.chains.tuners import Clock, DialTuner, SpreadTuner
-from jaxmp.core import checks, noise
+from jaxmp.core import checks, freshness, noise
 from jaxmp.core.foreign import as_sampler
 from jaxmp.core.protocol import Dial, Sampler, Spread, step
 
@@ -29,10 +29,12 @@ def warmup(key: PRNGKeyArray, sampler: Any, state: Any, num_steps: int = 1000) -
     if num_steps == 0:
         return sampler, state
 
-    def one(t: Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
-        return tuning_step(noise.subkey(key, t), sampler, *carry, t, num_steps)
+    fresh = freshness.stamped(sampler, lambda s, x: s.init(x), state.position)
 
-    state, tuners = jax.lax.fori_loop(0, num_steps, one, (state, start_tuning(sampler, state)))
+    def one(t: Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
+        return tuning_step(noise.subkey(key, t), fresh, *carry, t, num_steps)
+
+    state, tuners = jax.lax.fori_loop(0, num_steps, one, (state, start_tuning(fresh, state)))
     return sampler.tuned(settled(tuners)), state
 
 

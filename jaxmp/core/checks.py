@@ -1,7 +1,8 @@
 """Checks of user input. Traced values pass: they have no number to look at."""
 
+import contextlib
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -71,6 +72,18 @@ def positive_definite(name: str, matrix: Any) -> None:
         raise ValueError(
             f"{name} is not positive definite: add a small multiple of the identity."
         ) from None
+
+
+@contextlib.contextmanager
+def written_in_jax(name: str) -> Iterator[None]:
+    """Around a call of the user's model: say what to do if JAX cannot trace it."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} is not JAX code: use jax.numpy, and jnp.where for if; or wrap it in "
+            "jaxmp.black_box."
+        ) from error
 
 
 def key(value: Any) -> Array:

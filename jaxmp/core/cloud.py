@@ -47,7 +47,8 @@ class Weighed(NamedTuple):
 
 def evaluate(logdensity_fn: LogDensity, position: Position) -> Scalar:
     """The user's density, checked to be one real number."""
-    value = logdensity_fn(position)
+    with checks.written_in_jax("The log density"):
+        value = logdensity_fn(position)
     if not isinstance(value, int | float) and getattr(value, "shape", None) != ():
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(f"The log density must return one number, got {got}: sum its terms.")

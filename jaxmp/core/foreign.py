@@ -3,9 +3,10 @@
 import inspect
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.core import trees
 from jaxmp.core.protocol import Info, Sampler
@@ -49,7 +50,7 @@ class Foreign(Sampler):
         return _wrap(init(position, rng_key))
 
     def step(self, key: PRNGKeyArray, state: ForeignState) -> tuple[ForeignState, ForeignInfo]:
-        inner, info = self.kernel.value.step(key, state.inner)
+        inner, info = self.kernel.value.step(key, _with_keys(state.inner))
         moved = trees.differ(inner.position, state.position)
         rate = jnp.asarray(getattr(info, "acceptance_rate", moved), state.logdensity.dtype)
         return _wrap(inner), ForeignInfo(moved, rate, jnp.int32(0), rate, None, None, None, info)
@@ -62,5 +63,26 @@ class Foreign(Sampler):
         return super().statistics(info) | ({} if diverging is None else {"diverging": diverging})
 
 
+class _KeyData(eqx.Module):
+    """A key in a foreign state, as plain numbers that NumPy and a checkpoint can hold."""
+
+    data: Array
+    impl: Any = eqx.field(static=True)
+
+
+def _with_keys(inner: Any) -> Any:
+    return jax.tree.map(
+        lambda x: jax.random.wrap_key_data(x.data, impl=x.impl) if isinstance(x, _KeyData) else x,
+        inner,
+        is_leaf=lambda x: isinstance(x, _KeyData),
+    )
+
+
 def _wrap(inner: Any) -> ForeignState:
+    inner = jax.tree.map(
+        lambda x: (
+            _KeyData(jax.random.key_data(x), jax.random.key_impl(x)) if trees.is_key(x) else x
+        ),
+        inner,
+    )
     return ForeignState(inner.position, jnp.asarray(getattr(inner, "logdensity", 0), float), inner)

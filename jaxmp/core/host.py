@@ -1,5 +1,6 @@
 """What the rest of the package must know of models that run outside JAX."""
 
+import collections
 import contextlib
 import itertools
 import re
@@ -11,6 +12,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 _raised: dict[int, "ModelError"] = {}
 _serial_numbers = itertools.count()
+rejections: collections.deque[str] = collections.deque(maxlen=1)  # why a black box last failed
 
 
 class ModelError(RuntimeError):
@@ -23,6 +25,11 @@ class ModelError(RuntimeError):
 
     position: Any = None
     result: Any = None
+
+
+def last_rejection() -> str:
+    """A sentence for messages about weights that are not finite."""
+    return "".join(f" The black box last failed with {reason}" for reason in rejections)
 
 
 def send(error: ModelError) -> ModelError:

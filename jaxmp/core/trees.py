@@ -70,6 +70,10 @@ def broadcast(name: str, values: PyTree, like: PyTree) -> PyTree:
         ) from None
 
 
+def is_key(x: Any) -> bool:
+    return hasattr(x, "dtype") and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def size(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
@@ -112,7 +116,14 @@ def cast(tree: PyTree, like: PyTree) -> PyTree:
 def like(name: str, value: PyTree, model: PyTree) -> PyTree:
     """What the user's function `name` returned, in the precision of `model`, or an error."""
     _check_returns(name, value, model)
+    pairs = zip(jax.tree.leaves(value), jax.tree.leaves(model), strict=True)
+    if any(_is_real(x) and not _is_real(y) for x, y in pairs):
+        raise TypeError(f"{name} turned integers into floats: start from floats.")
     return cast(value, model)
+
+
+def _is_real(x: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(x), jnp.floating)
 
 
 def _check_returns(name: str, value: PyTree, model: PyTree) -> None:
@@ -126,9 +137,8 @@ def in_space(position: Any, kernel: Callable[[Array, Position], Position]) -> Po
     with jax.debug_key_reuse(False):
         image = jax.eval_shape(lambda x: kernel(jax.random.key(0), x), position)
     _check_returns("For this position, the proposal", image, position)
-    is_real = lambda x: jnp.issubdtype(x.dtype, jnp.floating)  # noqa: E731
     return jax.tree.map(
-        lambda x, y: x.astype(float) if is_real(y) and not is_real(x) else x, position, image
+        lambda x, y: x.astype(float) if _is_real(y) and not _is_real(x) else x, position, image
     )
 
 
@@ -197,8 +207,10 @@ class Opaque(Node):
     arrays: list[Array | None]
     others: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    stamp: int = eqx.field(static=True)  # see `freshness`
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Any, stamp: int = 0) -> None:
+        self.stamp = stamp
         leaves, self.structure = jax.tree.flatten(value)
         self.arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
         self.others = tuple(None if eqx.is_array(x) else _hashable(x) for x in leaves)
@@ -227,7 +239,8 @@ def as_function(name: str, fn: Any) -> Any:
     """A user's function as a PyTree of arrays."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function, got {type(fn).__name__}.")
-    return fn if all(isinstance(x, jax.Array) for x in jax.tree.leaves(fn)) else Opaque(fn)
+    has_only_arrays = all(isinstance(x, jax.Array) for x in jax.tree.leaves(fn))
+    return fn if isinstance(fn, eqx.Module) and has_only_arrays else Opaque(fn)
 
 
 def as_optional_function(name: str, fn: Any) -> Any:

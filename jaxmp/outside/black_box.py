@@ -2,7 +2,6 @@
 
 import functools
 import math
-import traceback
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, Literal
@@ -119,8 +118,10 @@ class BlackBox(trees.Node):
 
         outcomes = self.runner.map(list(map(position, range(count))), stop_early=self.raises)
         failed = [i for i, outcome in enumerate(outcomes) if isinstance(outcome, runners.Failure)]
-        if failed and self.raises:
-            raise _error(outcomes[failed[0]].error, position(failed[0]))
+        for i in failed:
+            if self.raises or outcomes[i].is_fatal:
+                raise _error(outcomes[i].error, position(i))
+            host.rejections.append(_reason(outcomes[i].error))
         results = jax.tree.map(lambda x: np.full((count, *x.shape), np.nan, x.dtype), shapes)
         with np.errstate(over="ignore"):
             for i in sorted(set(range(count)) - set(failed)):
@@ -153,9 +154,12 @@ def _store(i: int, results: np.ndarray, value: Any) -> None:
     results[i] = array
 
 
+def _reason(error: BaseException) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"
+
+
 def _error(cause: BaseException, position: Position) -> host.ModelError:
-    reason = traceback.format_exception_only(cause)[0].strip()
     with np.printoptions(threshold=12):
-        error = host.ModelError(f"The model failed at {position!r} with {reason}")
+        error = host.ModelError(f"The model failed at {position!r} with {_reason(cause)}")
     error.position, error.__cause__ = position, cause
     return host.send(error)

@@ -49,7 +49,8 @@ class InverseProblem(trees.Node):
         if hasattr(forward, "returning"):  # a black box cannot know its own output's shape
             forward = forward.returning(self.data)
         self.forward = trees.as_function("forward", forward)
-        self._check(jax.eval_shape(lambda q: self.forward(q), prior.mean))
+        with checks.written_in_jax("forward"):
+            self._check(jax.eval_shape(lambda q: self.forward(q), prior.mean))
 
     def _check(self, predicted: PyTree) -> None:
         if not trees.same_shapes(predicted, self.data):

@@ -103,8 +103,12 @@ class Combination(Sampler):
         return {}  # the parts' densities differ by terms that they never see
 
     def statistics(self, info: CombinedInfo) -> dict[str, Array]:
-        flags = _divergences(info)
-        return super().statistics(info) | ({"diverging": jnp.stack(flags).any()} if flags else {})
+        kernels = _innermost(info)
+        moves = {"part_is_accepted": jnp.stack([part.is_accepted for part in kernels])}
+        flags = [getattr(getattr(part, "inner", part), "is_divergent", None) for part in kernels]
+        flags = [flag for flag in flags if flag is not None]
+        diverging = {"diverging": jnp.array(flags).any()} if flags else {}
+        return super().statistics(info) | moves | diverging
 
     def parameters(self, state: CombinedState) -> PyTree:
         return self.label([kernel.parameters(part) for kernel, part in self._each(state)])
@@ -123,8 +127,8 @@ class Combination(Sampler):
         )
 
 
-def _divergences(info: Any) -> list[Array]:
-    if isinstance(info, CombinedInfo):
-        return [flag for part in info.parts for flag in _divergences(part)]
-    flag = getattr(getattr(info, "inner", info), "is_divergent", None)
-    return [] if flag is None else [flag]
+def _innermost(info: Any) -> list[Any]:
+    """The infos of the kernels that are not combinations themselves."""
+    if not isinstance(info, CombinedInfo):
+        return [info]
+    return [each for part in info.parts for each in _innermost(part)]

@@ -1,5 +1,6 @@
 """The general algorithms, for a user's own auxiliary kernels and involutions."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
@@ -151,12 +152,16 @@ class _UserKernel(CloudSampler):
         self.options, self.maps = options, maps
 
     def conform(self, position: Any) -> Position:
-        def image(key: PRNGKeyArray, q: Position) -> Position:
-            one, maps = jnp.int32(1), self.maps.maps.value
-            v = self.auxiliary(key, q) if self.maps.first else self.auxiliary(key, one, q)
-            return (maps(one, q, v) if callable(maps) else maps[-1](q, v))[0]
+        one, maps = jnp.int32(1), self.maps.maps.value
 
-        return trees.in_space(position, image)
+        def image(s: Callable[..., Any], key: PRNGKeyArray, q: Position) -> Position:
+            return s(q, self.auxiliary(key, q) if self.maps.first else self.auxiliary(key, one, q))[
+                0
+            ]
+
+        for s in [functools.partial(maps, one)] if callable(maps) else maps:
+            position = trees.in_space(position, functools.partial(image, s))
+        return position
 
 
 class Involutive(_UserKernel):

@@ -1,5 +1,6 @@
 """Preconditioned Crank-Nicolson with one proposal or many."""
 
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxmp.core import checks, fusion, noise, trees
 from jaxmp.core.cloud import Cloud, CloudSampler
 from jaxmp.core.gaussian import Gaussian, check_gaussian
 from jaxmp.core.options import Keywords, Observable, Options
-from jaxmp.core.protocol import Dial, Info, Signal, State
+from jaxmp.core.protocol import Dial, Heat, Info, Signal, State
 from jaxmp.core.selection import Metropolis
 from jaxmp.core.trees import LogDensity, Position, Scalar
 
@@ -35,6 +36,7 @@ def mpcn(
         rho: from 0, for independent draws, to 1, for no move.
         reference: a Gaussian for F to use in place of the prior, such as `laplace` gives.
             The weights gain the factor prior / reference, so the target is unchanged.
+            Chains with no start then begin at draws from it.
         options: `selection`, `num_jumps`, `observable`, `batch_size`, `mesh`.
 
     Example:
@@ -62,7 +64,8 @@ class CrankNicolson(CloudSampler):
     prior: Gaussian
     rho: Scalar
     reference: Gaussian | None
-    log_ratio: LogDensity | None  # log prior / reference
+    log_ratio: Any  # the function log prior / reference
+    is_cold: Any  # set only within a tempered step
     has_center: bool = eqx.field(static=True)
 
     def __init__(
@@ -78,23 +81,41 @@ class CrankNicolson(CloudSampler):
         self.logdensity_fn = trees.as_function("loglikelihood_fn", fn)
         self.options, self.rho, self.has_center = options, checks.scalar("rho", rho), has_center
         self.prior, self.reference = check_gaussian("prior", prior), reference
-        self.log_ratio = None
+        self.log_ratio, self.is_cold = None, None
         if reference is not None:
             prior.conform("reference", check_gaussian("reference", reference).mean)
             self.log_ratio = reference.log_ratio_of(prior)
 
     def cloud(self, key: PRNGKeyArray, state: State) -> Cloud:
-        base, dtype = self.reference or self.prior, trees.dtype(state.position)
-        rho, log_ratio = self.rho.astype(dtype), self.log_ratio
+        dtype = trees.dtype(state.position)
+        rho, mean = self.rho.astype(dtype), self._base(lambda base: base.mean)
 
         def move(q: Position, j: Any) -> Position:
-            xi = base.color(noise.normal(key, j, base.root.size, dtype))
-            pulled = trees.add(q, trees.add(q, base.mean, -1), rho - 1)
+            white = noise.normal(key, j, self.prior.root.size, dtype)
+            pulled = trees.add(q, trees.add(q, mean, -1), rho - 1)
+            xi = self._base(lambda base: base.color(white))
             return trees.add(pulled, xi, jnp.sqrt((1 - rho) * (1 + rho)))
 
         center = fusion.once(move(state.position, 0)) if self.has_center else state.position
-        correction = None if log_ratio is None else lambda j, q: log_ratio(q)
-        return Cloud(lambda j: move(center, j), correction)
+        return Cloud(
+            lambda j: move(center, j), None if self.reference is None else self._correction
+        )
+
+    def _base(self, part: Callable[[Gaussian], Position]) -> Position:
+        """A part of the Gaussian that proposals keep invariant."""
+        if self.reference is None:
+            return part(self.prior)
+        if self.is_cold is None:
+            return part(self.reference)
+        return trees.where(self.is_cold, part(self.reference), part(self.prior))
+
+    def _correction(self, j: Any, q: Position) -> Scalar:
+        return jnp.where(self.is_cold is None or self.is_cold, self.log_ratio(q), 0)
+
+    def tempered_step(self, key: PRNGKeyArray, state: State, heat: Heat | None) -> Any:
+        """Hot levels propose from the prior: a reference for the posterior would pin them down."""
+        level = self if heat is None else trees.replace(self, is_cold=heat.beta == 1)
+        return CloudSampler.tempered_step(level, key, state, heat)
 
     def conform(self, position: Any) -> Position:
         return self.prior.conform("position", position, "prior")

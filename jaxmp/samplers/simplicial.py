@@ -1,6 +1,7 @@
 """The simplicial sampler."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
@@ -69,6 +70,12 @@ class Simplicial(ScaledSampler):
             raise ValueError(
                 f"num_proposals is {p}, but a simplex in {d} dimensions has at most {d} other "
                 "vertices: lower it, or use random_walk."
+            )
+        if d == 1 and self.edge_length.value is None:
+            warnings.warn(
+                "In one dimension a fixed edge reaches only a lattice of points: give "
+                'edge_length="gaussian".',
+                stacklevel=2,
             )
         return position
 

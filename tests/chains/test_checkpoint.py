@@ -164,3 +164,13 @@ def test_tempering_references_and_combinations_resume(make, tmp_path):
     call(41, tmp_path)
     assert_same(everything(call(100, tmp_path)), everything(whole := call(100, None)))
     assert_same(jaxmp.load(tmp_path).draws.z, whole.draws.z)
+
+
+def test_a_full_disk_loses_no_draws(saved, monkeypatch):
+    def fail(file):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(folder, "_sync", fail)
+    with pytest.raises(jaxmp.CheckpointError, match="No space left") as caught:
+        run(saved, num_steps=99)
+    assert caught.value.result.num_steps > 90 and jaxmp.load(saved).num_steps == 90

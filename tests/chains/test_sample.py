@@ -5,6 +5,7 @@ import time
 import tracemalloc
 
 import arviz
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -179,3 +180,34 @@ def test_arviz_names_saves_and_reloads(tmp_path):
     np.testing.assert_array_equal(data.sample_stats["lp"], result.stats["lp"])
     assert {"acceptance_rate", "num_nonfinite"} < set(data.sample_stats.data_vars)
     assert len(result.summary()) == 9 and "f.0[1, 2]" in result._repr_html_()
+
+
+def test_changed_outside_data_are_noticed():
+    data = {"centre": jnp.zeros(1), "shift": 0.0}
+    sampler = jaxmp.random_walk(
+        lambda x: normal(x - data["centre"] - data["shift"]), num_proposals=2
+    )
+    mean = lambda: (
+        jaxmp.sample(KEY, sampler, [0], num_steps=500, adapt=False).draws.mean().round(-1)
+    )
+    assert mean() == 0
+    data["centre"] = jnp.full(1, 20.0)
+    assert mean() == 20
+    data["shift"] = 30.0
+    assert mean() == 50
+
+
+def test_a_list_of_starts_is_one_a_chain():
+    run = lambda x: jaxmp.sample(KEY, WALK, positions=x, num_steps=5, num_warmup=0).draws
+    assert_same(run([np.array([1, 2]), np.array([3, 4])]), run(jnp.array([[1.0, 2], [3, 4]])))
+
+
+@pytest.mark.usefixtures("quick_compiling")
+def test_a_stuck_block_beside_a_blackjax_kernel_that_keeps_a_key():
+    sampler = jaxmp.blocks(
+        x=lambda rest: blackjax.dynamic_hmc(normal, 0.5, jnp.ones(1)),
+        y=lambda rest: jaxmp.random_walk_metropolis(normal, step_size=1e9),
+    )
+    with pytest.warns(jaxmp.SamplingWarning, match="Kernel 1 of the combination"):
+        result = jaxmp.sample(KEY, sampler, {"x": 0.0, "y": 0.0}, num_steps=200, num_warmup=0)
+    assert result.draws["x"].std() > 0.5

@@ -5,6 +5,7 @@ import signal
 import socket
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -213,3 +214,11 @@ def test_no_worker_outlives_the_program(is_killed):
     while any(map(is_alive, pids)) and time.monotonic() < deadline:
         time.sleep(0.1)
     assert len(set(pids)) == 2 and not any(map(is_alive, pids))
+
+
+def test_a_broken_executor_is_never_taken_for_a_bad_proposal():
+    with ThreadPoolExecutor(1) as executor:
+        model = jaxmp.black_box(np.sum, executor=executor, on_error="reject")
+        assert model([1.0, 2.0]) == 3
+    with pytest.raises(jaxmp.ModelError, match="after shutdown"):
+        model([1.0, 2.0])

@@ -126,7 +126,9 @@ TWINS = {
     ),
     "Barker on a forward trajectory": barker_on_a_forward_trajectory,
     "prior counted twice": lambda: jaxmp.mpcn(skewed, ZOO["mpcn"]().prior, num_proposals=3),
-    "reference not corrected": lambda: trees.replace(ZOO["mpcn, poor reference"](), log_ratio=None),
+    "reference not corrected": lambda: trees.replace(
+        ZOO["mpcn, poor reference"](), log_ratio=trees.Opaque(lambda q: 0.0)
+    ),
     "Jacobian left out": lambda: ZOO["involutive"](log_jacobian=0),
     "Barker without its condition": lambda: ZOO["involutive"](selection=jaxmp.Barker()),
     "stale density": stale_cycle,

@@ -166,3 +166,10 @@ def test_a_field_alternates_with_its_noise_level():
     assert chain_z_scores(result.draws["level"], np.average(grid, weights=weights)) < 4
     assert chain_z_scores(result.draws["level"], 0) > 4
     assert result.parameters["level"]["step_size"] < 3 and result.parameters["field"]["rho"] < 0.89
+
+
+def test_an_integer_start_becomes_real_if_any_map_moves_it():
+    maps = [lambda q, v, name=name: (q | {name: q[name] + v}, -v) for name in "ab"]
+    draw = lambda key, q: jax.random.normal(key)
+    state = jaxmp.involutive(lambda q: 0.0, draw, lambda q, v: 0.0, maps).init({"a": 0, "b": 0})
+    assert state.position["a"].dtype == state.position["b"].dtype == np.float32

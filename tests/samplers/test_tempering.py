@@ -84,7 +84,10 @@ def linear():
 @pytest.mark.parametrize("case", [linear, lambda: (jaxmp.problems.skew_matrix(), np.log(0.002149))])
 def test_log_evidence(case):
     problem, exact = case()
-    kernel = jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=8)
+    narrow = (
+        jaxmp.Gaussian(problem.data, 0.2) if case is linear else None
+    )  # must not pin hot levels
+    kernel = jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=8, reference=narrow)
     sampler = jaxmp.parallel_tempering(kernel, num_temperatures=8)
     result = jaxmp.sample(KEY, sampler, num_steps=100_000, keep=False)
     assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error < 0.08

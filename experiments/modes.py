@@ -33,7 +33,9 @@ def run(study: Study, p: int, levels: int, solves: int, num_chains: int) -> tupl
         keep=first_four,
     )
     q, minutes = result.draws, (time.perf_counter() - began) / 60
-    modes = np.bincount((2 * (q[..., 0] > 0) + (q[..., 2] > 0)).ravel(), minlength=4)
+    # The modes lie on the axes of the (q[0], q[2]) plane, so the diagonals part them.
+    sectors = 2 * (q[..., 0] > q[..., 2]) + (q[..., 0] > -q[..., 2])
+    modes = np.bincount(sectors.ravel(), minlength=4)
     return result, {
         "p": p,
         "levels": levels,

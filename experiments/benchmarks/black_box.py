@@ -24,21 +24,22 @@ def run() -> list[Row]:
     def steps(model: Any, p: int, n: int) -> tuple[Any, int]:
         return sample(jaxmp.random_walk(model, num_proposals=p), np.zeros(4), n)[0], p * n
 
-    with jaxmp.black_box(slow, workers=2) as pooled:
+    context = multiprocessing.get_context("spawn")
+    with jaxmp.black_box(slow, workers=2) as pooled, context.Pool(2) as pool:
         variants = {
             "serial": steps(jaxmp.black_box(slow), 16, 3),
-            "2 workers": steps(pooled, 16, 3),
+            "2 workers": steps(pooled, 16, 5),
+            "a bare pool of 2, with no sampler": (lambda: pool.map(spin, [turns] * 48), 48),
         }
         rows = side_by_side("a 50 ms model, an evaluation", variants)
 
     # NumPy's sum is the instant model, as emcee's workers must be able to import it.
-    context = multiprocessing.get_context("spawn")
     with jaxmp.black_box(np.sum, workers=2) as pooled, context.Pool(2) as pool:
         walkers = np.random.default_rng(0).normal(size=(64, 4))
 
         def ensemble() -> None:
             sampler = emcee.EnsembleSampler(64, 4, np.sum, pool=pool)
-            sampler.run_mcmc(walkers, 100)
+            sampler.run_mcmc(walkers, 300)
 
-        variants = {"emcee, pool of 2": (ensemble, 6400), "2 workers": steps(pooled, 64, 100)}
+        variants = {"emcee, pool of 2": (ensemble, 19_200), "2 workers": steps(pooled, 64, 300)}
         return rows + side_by_side("an instant model, an evaluation", variants)

@@ -230,9 +230,13 @@ def gaussian() -> list[Row]:
 
 
 def advection() -> list[Row]:
-    """Every sampler stays in one mode, so the coefficients count without their signs."""
+    """Every sampler stays in one mode, so only quantities that all modes share count."""
     problem = jaxmp.problems.advection_diffusion()
-    view = lambda q: abs(q[..., :SHOWN])  # noqa: E731
+
+    def view(q: jax.Array) -> jax.Array:
+        a, b = abs(q[..., 0]), abs(q[..., 2])
+        return jnp.stack([jnp.maximum(a, b), jnp.minimum(a, b), jnp.sum(q**2, axis=-1)], axis=-1)
+
     starts = burnt_in(problem, 2000)
     return compare(
         Target("advection-diffusion", problem.logdensity, starts, None, 3, problem, view), 16

@@ -25,20 +25,23 @@ def floor(p: int, d: int, num_steps: int) -> Callable[[], Any]:
     """Drawing a step's noise alone and then its densities alone, in the same batches."""
     rows = p + 1  # with the centre
     num_batches = -(-rows // weighing.default_batch_size(d))
-    batch = -(-rows // num_batches)
+    batch, dtype = -(-rows // num_batches), jnp.zeros(()).dtype
+    axis = int(d < min(batch, 32))  # short vectors are stored transposed, as in a step
 
     def draw(key: jax.Array, first: Any) -> jax.Array:
-        return jax.vmap(lambda j: noise.normal(key, j, d, float))(first + jnp.arange(batch))
+        return jax.vmap(lambda j: noise.normal(key, j, d, dtype), out_axes=axis)(
+            first + jnp.arange(batch)
+        )
 
     def noise_alone(key: jax.Array) -> jax.Array:
         def one(i: jax.Array, last: jax.Array) -> jax.Array:
             return draw(key, i + (last[0, 0] > 9))  # so that no batch can be skipped
 
-        return lax.fori_loop(0, num_steps * num_batches, one, jnp.zeros((batch, d)))
+        return lax.fori_loop(0, num_steps * num_batches, one, jnp.zeros_like(points))
 
     def density_alone(points: jax.Array) -> jax.Array:
         def one(i: jax.Array, last: jax.Array) -> jax.Array:
-            return jax.vmap(standard_normal)(points + 1e-9 * last[0])
+            return jax.vmap(standard_normal, axis)(points + 1e-9 * last[0])
 
         return lax.fori_loop(0, num_steps * num_batches, one, jnp.zeros(batch))
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxmp.chains import advice, console, starts
+from jaxmp.chains import advice, console, export, starts
 from jaxmp.chains.checkpoint import Checkpoint
 from jaxmp.chains.engine import Engine
 from jaxmp.chains.folder import CheckpointError
@@ -82,7 +82,10 @@ def sample(
         saver = None
         if checkpoint is not None:
             saver = stack.enter_context(contextlib.closing(Checkpoint(checkpoint, run, team)))
-        engine.compile(chains, tunes=adapts)
+        compiling = engine.compile(chains, tunes=adapts)
+        if num_chains > 1 and job.stores:
+            export.arviz()  # for R-hat at the end; its import takes as long as compiling
+        list(compiling)
         if saver is not None:
             saver.resume()
         _finish(run, team, saver, progress if team.leads else False)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -91,11 +91,11 @@ class Engine:
             outputs = compiled(self.job, trees.take(chains, lane), *map(np.int32, args))
         return jax.tree.map(np.asarray, outputs)
 
-    def compile(self, chains: Chain, *, tunes: bool) -> None:
-        """Compile both loops side by side, by running them for no steps."""
+    def compile(self, chains: Chain, *, tunes: bool) -> Iterator[PyTree]:
+        """Start both loops compiling, side by side, by a run of no steps. Iterate to wait."""
         calls: list[Any] = [(loop.draw, 0, 0, 0, 0), (loop.tune, 0, 0, 1)][: 1 + tunes]
         run = map if self._is_serial else self._threads.map
-        list(run(lambda call: self._call(call[0], chains, self._lanes[0], *call[1:]), calls))
+        return run(lambda call: self._call(call[0], chains, self._lanes[0], *call[1:]), calls)
 
     def run(self, fn: Callable[..., Any], chains: Chain, *args: int) -> PyTree:
         outputs = list(self._threads.map(lambda x: self._call(fn, chains, x, *args), self._lanes))

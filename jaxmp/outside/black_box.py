@@ -126,7 +126,10 @@ class BlackBox(trees.Node):
         with np.errstate(over="ignore"):
             for i in sorted(set(range(count)) - set(failed)):
                 try:
-                    jax.tree.map(functools.partial(_store, i), results, outcomes[i])
+                    if isinstance(results, np.ndarray):
+                        _store(i, results, outcomes[i])
+                    else:
+                        jax.tree.map(functools.partial(_store, i), results, outcomes[i])
                 except (ValueError, TypeError) as error:  # a mistake in the model: never rejected
                     raise _error(error, position(i)) from error
         return jax.tree.map(lambda x: x.reshape(axes + x.shape[1:]), results)

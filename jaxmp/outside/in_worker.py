@@ -10,9 +10,10 @@ import threading
 import time
 import traceback
 import types
+from numbers import Real
 from typing import Any
 
-_HOME = "_jaxmp_worker"  # a module to keep the model in between tasks
+HOME = "_jaxmp_worker"  # a module that keeps the model, and `evaluate`, between tasks
 
 
 def start(model: bytes, marker_path: str, parent: int) -> None:
@@ -24,20 +25,23 @@ def start(model: bytes, marker_path: str, parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
-    home: Any = types.ModuleType(_HOME)
+    home: Any = types.ModuleType(HOME)
     with open(marker_path, "r+b") as file:
         home.marker = memoryview(mmap.mmap(file.fileno(), 4)).cast("i")
-    home.fn = pickle.loads(model)
-    sys.modules[_HOME] = home
+    home.fn, home.evaluate = pickle.loads(model), evaluate
+    sys.modules[HOME] = home
 
 
-def evaluate(positions: list[Any], stop_early: bool) -> tuple[list[Any], float]:
+def evaluate(positions: bytes, stop_early: bool) -> tuple[list[Any], float]:
     """For each position (value, None) or (exception, its traceback); and the seconds taken."""
-    home, outcomes, began = sys.modules[_HOME], [], time.perf_counter()
-    for i, position in enumerate(positions):
+    home, outcomes, began = sys.modules[HOME], [], time.perf_counter()
+    for i, position in enumerate(pickle.loads(positions)):
         home.marker[0] = i  # tells the parent where, should this process die
         try:
-            outcomes.append((copy.deepcopy(home.fn(position)), None))
+            value = home.fn(position)  # copied, since the model may reuse a buffer
+            outcomes.append(
+                (float(value) if isinstance(value, Real) else copy.deepcopy(value), None)
+            )
         except Exception as error:
             outcomes.append((_portable(error), traceback.format_exc()))  # type: ignore[arg-type]
             if stop_early:

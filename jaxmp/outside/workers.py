@@ -1,7 +1,10 @@
 """A model in loky's worker processes, which may die or hang."""
 
 import contextlib
+import importlib
+import operator
 import os
+import pickle
 import queue
 import tempfile
 import threading
@@ -80,6 +83,20 @@ def _stop(workers: list["_Worker"]) -> None:
         worker.stop()
 
 
+class _Home:
+    """Unpickles as the worker's own module, so that a task carries no code."""
+
+    def __reduce__(self) -> Any:
+        return importlib.import_module, (in_worker.HOME,)
+
+
+def _pickled(positions: list[Any]) -> bytes:
+    is_plain = isinstance(
+        positions[0], np.ndarray | np.generic
+    )  # a PyTree may be of a cell's class
+    return pickle.dumps(positions) if is_plain else cloudpickle.dumps(positions)
+
+
 class _Worker:
     def __init__(self, model: bytes, timeout: float | None) -> None:
         self._model, self._timeout = model, timeout
@@ -113,7 +130,8 @@ class _Worker:
             self._start()
         self._marker[0] = 0
         try:
-            task = self._executor.submit(in_worker.evaluate, positions, stop_early)
+            call = operator.methodcaller("evaluate", _pickled(positions), stop_early)
+            task = self._executor.submit(call, _Home())
             pairs, seconds = task.result(self._timeout)
         except (TimeoutError, loky.BrokenProcessPool) as error:
             self.stop()

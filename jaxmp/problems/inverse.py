@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxmp.core import checks, trees
 from jaxmp.core.gaussian import Gaussian, check_gaussian
@@ -65,10 +65,15 @@ class InverseProblem(trees.Node):
         self._check(predicted)
         noise_std = trees.broadcast("noise_std", self.noise_std, self.data)
         misfits = jax.tree.map(
-            lambda y, g, std: jnp.sum(((y - g) / std) ** 2), self.data, predicted, noise_std
+            lambda y, g, std: _total(((y - g) / std) ** 2), self.data, predicted, noise_std
         )
-        return -0.5 * jnp.sum(jnp.stack(jax.tree.leaves(misfits)))
+        return -0.5 * sum(jax.tree.leaves(misfits))
 
     def logdensity(self, q: Position) -> Scalar:
         """The log posterior, up to a constant."""
         return self.loglikelihood(q) + self.prior.logdensity(q)
+
+
+def _total(terms: Array) -> Scalar:
+    """A sum. A few terms are added one by one: under `vmap`, a CPU reduces a short axis slowly."""
+    return jnp.sum(terms) if terms.size > 8 else sum(terms.ravel(), jnp.zeros((), terms.dtype))

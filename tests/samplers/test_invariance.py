@@ -49,7 +49,14 @@ def test_every_rule_and_number_of_jumps(name, num_jumps):
         check_invariance(KEY, trees.replace(sampler, options=options), DRAWS, num_steps=2)
 
 
+def with_long_steps(name):
+    """A wrong rule on a trajectory is biased only as far as the energy errors are large."""
+    return trees.replace(ZOO[name](), step_size=jnp.ones(()))
+
+
 OTHERS = {
+    "mhmc, long steps": lambda: with_long_steps("mhmc"),
+    "mhmc_resampling, long steps": lambda: with_long_steps("mhmc_resampling"),
     **{
         name: make
         for name, make in ZOO.items()
@@ -102,7 +109,7 @@ def shifted(sign):
 
 
 def barker_on_a_forward_trajectory():
-    sampler = ZOO["mhmc"]()
+    sampler = with_long_steps("mhmc")
     return trees.replace(sampler, options=trees.replace(sampler.options, selection=jaxmp.Barker()))
 
 

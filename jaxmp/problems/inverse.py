@@ -67,7 +67,7 @@ class InverseProblem(trees.Node):
         misfits = jax.tree.map(
             lambda y, g, std: _total(((y - g) / std) ** 2), self.data, predicted, noise_std
         )
-        return -0.5 * sum(jax.tree.leaves(misfits))
+        return -0.5 * jnp.asarray(sum(jax.tree.leaves(misfits)))
 
     def logdensity(self, q: Position) -> Scalar:
         """The log posterior, up to a constant."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from jaxmp.core import checks, host, trees, weighing
+from jaxmp.core import checks, fusion, host, trees, weighing
 from jaxmp.core.options import Options
 from jaxmp.core.protocol import Heat, Info, State, Temperable
 from jaxmp.core.selection import Jumps, jump, usable
@@ -170,8 +170,9 @@ class CloudSampler(Temperable):
             there = State(fetch(proposal), usable(values[proposal - 1]))
             return trees.where(slot == 0, state, there)
 
-        num_nonfinite = jnp.sum(~((values < jnp.inf) & (log_weights < jnp.inf)), dtype=jnp.int32)
-        log_weights = jnp.concatenate([own[None], usable(log_weights)])
+        is_sound = (values < jnp.inf) & (log_weights < jnp.inf)
+        num_nonfinite = jnp.where(is_sound, 0.0, 1.0).sum().astype(jnp.int32)  # floats sum faster
+        log_weights = fusion.concatenate(own[None], usable(log_weights))
         return Weighed(states, log_weights, num_nonfinite, average)
 
     def _batch_size(self, cloud: Cloud, position: Position) -> int:

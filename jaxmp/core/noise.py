@@ -7,6 +7,7 @@ written out here because JAX lowers it to a loop on a CPU, which XLA cannot fuse
 
 import functools
 import math
+import operator
 from typing import Any
 
 import jax
@@ -15,18 +16,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxmp.core.fusion import settle
+from jaxmp.core import fusion
+
+_Words = UInt32[Array, "2"]
+_Terms = tuple[Array, ...]  # a mean and factors, or nothing
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-@jax.jit
+def _words(key: PRNGKeyArray) -> _Words:
+    words = jax.random.key_data(key)
+    is_other_kind = words.shape != (2,)
+    return jax.random.bits(key, (2,), jnp.uint32) if is_other_kind else words
+
+
 def threefry(key: PRNGKeyArray, row: Any, column: Any) -> tuple[UInt32[Array, "..."], ...]:
     """The two random words at (row, column)."""
-    words = jax.random.key_data(key)
-    if words.shape != (2,):  # another generator's key
-        words = jax.random.bits(key, (2,), jnp.uint32)
+    return _threefry(_words(key), row, column)
+
+
+@jax.jit
+def _threefry(words: _Words, row: Any, column: Any) -> tuple[UInt32[Array, "..."], ...]:
     schedule = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
     a, b = jnp.broadcast_arrays(jnp.asarray(row), jnp.asarray(column))
     a, b = a.astype(jnp.uint32) + schedule[0], b.astype(jnp.uint32) + schedule[1]
@@ -62,23 +73,47 @@ def index_or_uniform(key: PRNGKeyArray, index: Array, size: int) -> Array:
     return jnp.where(index < 0, (word % np.uint32(size)).astype(jnp.int32), index)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
 def normal(key: PRNGKeyArray, row: Any, size: int, dtype: Any) -> Float[Array, " size"]:
-    """The start of a row as standard normal numbers, by Box and Muller's transform."""
-    real = jnp.promote_types(dtype, jnp.float32)
-    columns = jnp.arange((size + 1) // 2, dtype=jnp.uint32)
-    a, b = threefry(key, row, columns.squeeze())  # an axis of length 1 would defeat `settle`
+    """The start of a row as standard normal numbers."""
+    return _normal(_words(key), row, (), size, np.dtype(dtype))
+
+
+def normal_around(
+    key: PRNGKeyArray, row: Any, mean: Float[Array, " size"], *factors: Array
+) -> Float[Array, " size"]:
+    """`mean` plus the normals of a row times each factor, in one pass over memory fewer."""
+    terms = (mean, *(x.astype(mean.dtype) for x in factors))
+    return _normal(_words(key), row, terms, mean.size, mean.dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _normal(words: _Words, row: Any, terms: _Terms, size: int, dtype: Any) -> Array:
+    draw = functools.partial(_box_muller, size=size, dtype=dtype)
+    return fusion.batch_last(draw, size)(jnp.asarray(row), words, terms)
+
+
+def _box_muller(rows: Array, words: _Words, terms: _Terms, size: int, dtype: Any) -> Array:
+    """Box and Muller's transform, shaped (size, *rows.shape): all cosines, then all sines."""
+    real, half, ones = jnp.promote_types(dtype, jnp.float32), (size + 1) // 2, (1,) * rows.ndim
+    columns = jnp.arange(fusion.even_length(half), dtype=jnp.uint32).reshape(-1, *ones)
+    a, b = _threefry(words, rows[None], columns)
     # A CPU kernel has one output. As a complex number, both words come from one pass.
-    pair = settle(lax.complex(_unit(a, real), _unit(b, real)))
-    radius = jnp.sqrt(-2 * jnp.log(pair.real))
-    turns = jnp.abs(pair.imag[None] - jnp.array([0.5, 0.25], real).reshape(2, *[1] * a.ndim))
-    both = radius[None] * _sine(2 * math.pi * (0.25 - jnp.minimum(turns, 1 - turns)))
-    return settle(both).reshape(-1)[:size].astype(dtype)
+    pair = fusion.settle(lax.complex(_unit(a, real), _unit(b, real)))[None, :half]
+    turns = jnp.abs(pair.imag - jnp.array([0.5, 0.25], real).reshape(2, 1, *ones))
+    sines = _sine(2 * math.pi * (0.25 - jnp.minimum(turns, 1 - turns)))
+    both = (jnp.sqrt(-2 * jnp.log(pair.real)) * sines).astype(dtype)
+    if terms:
+        mean, *factors = (
+            jnp.pad(x, (0, size % 2)).reshape(2, half, *ones) if x.ndim else x for x in terms
+        )
+        both = mean + functools.reduce(operator.mul, factors, both)
+    if rows.ndim:
+        return fusion.settle(both.reshape(2 * half, -1)[:size])
+    return fusion.settle(both).reshape(-1)[:size]  # stored first, or its last axis would be cut up
 
 
 def _sine(x: Array) -> Array:
     """sin x to rounding for |x| ≤ π/2. Unlike `jnp.sin`, a polynomial is vectorised."""
-    series = jnp.zeros_like(x)
-    for k in reversed(range(11 if x.dtype == jnp.float64 else 6)):
-        series = series * (x * x) + (-1) ** k / math.factorial(2 * k + 1)
-    return x * series
+    orders = reversed(range(11 if x.dtype == jnp.float64 else 6))
+    terms: list[Any] = [(-1) ** k / math.factorial(2 * k + 1) for k in orders]
+    return x * functools.reduce(lambda series, term: series * (x * x) + term, terms)

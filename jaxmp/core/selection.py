@@ -184,10 +184,11 @@ def categorical(key: PRNGKeyArray, row: Any, odds: Array) -> tuple[Array, Scalar
     if n <= _LONGEST_RACE:
         return _race(key, row, odds), odds.sum()
     width = 2 ** math.ceil(math.log2(n) / 2)
-    blocks = jnp.concatenate([odds, jnp.zeros(-n % width, odds.dtype)]).reshape(-1, width)
-    sums = blocks.sum(axis=1)
-    block = _race(key, row, sums)
-    return block * width + _race(key, row + 1, blocks[block]), sums.sum()
+    whole = n - n % width  # to pad the last block would take longer than all the rest
+    sums = jnp.append(odds[:whole].reshape(-1, width).sum(axis=1), odds[whole:].sum())
+    first = width * _race(key, row, sums)
+    block = odds.at[first + jnp.arange(width, dtype=jnp.int32)].get(mode="fill", fill_value=0)
+    return first + _race(key, row + 1, block), sums.sum()
 
 
 def _race(key: PRNGKeyArray, row: Any, rates: Array) -> Array:

@@ -9,6 +9,8 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmp.core import fusion
+
 _AXIS = "cloud"
 
 
@@ -53,7 +55,13 @@ def default_batch_size(numbers_per_proposal: int) -> int:
     The cap on their count bounds the density's own temporaries, which cannot be seen from here.
     """
     numbers, cap = (2**18, 2**13) if jax.default_backend() == "cpu" else (2**25, 2**17)
-    return max(1, min(numbers // max(numbers_per_proposal, 1), cap))
+    return fusion.even_length(max(1, min(numbers // max(numbers_per_proposal, 1), cap)))
+
+
+def equal_batches(count: int, most: int) -> tuple[int, int]:
+    """The number and size of the fewest equal batches, of at most `most`, that cover `count`."""
+    num_batches = -(-count // most)
+    return num_batches, min(most, fusion.even_length(-(-count // num_batches)))
 
 
 def line_of_devices(mesh: Mesh) -> Mesh:
@@ -75,14 +83,18 @@ def weigh_in_batches(
     Batches are made equal by slots beyond p, which `weigh` must leave out of the average.
     """
     num_devices = 1 if mesh is None else mesh.size
-    share = -(-num_proposals // num_devices)
-    num_batches = -(-share // batch_size)
-    batch_size = -(-share // num_batches)
+    num_batches, batch_size = equal_batches(-(-num_proposals // num_devices), batch_size)
 
     def weigh_share(device: Any) -> tuple[Average | None, PyTree]:
         firsts = 1 + batch_size * (device * num_batches + jnp.arange(num_batches, dtype=jnp.int32))
         offsets = jnp.arange(batch_size, dtype=jnp.int32)
-        total, scalars = lax.scan(lambda a, first: weigh(a, first + offsets), average, firsts)
+
+        def one(average: Average | None, first: Array) -> tuple[Average | None, PyTree]:
+            average, scalars = weigh(average, first + offsets)
+            # Or the scan's own axis, of length 1, gets into the density's sums and slows them.
+            return average, fusion.once(scalars)
+
+        total, scalars = lax.scan(one, average, firsts)
         return total, jax.tree.map(jnp.ravel, scalars)
 
     def weigh_everywhere() -> tuple[Average | None, PyTree]:

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.core import fusion, noise, trees
@@ -77,13 +75,18 @@ class RandomWalk(ScaledSampler):
         self.has_center = has_center
 
     def cloud(self, key: PRNGKeyArray, state: State) -> Cloud:
-        q = state.position
+        position, q = state.position, trees.ravel(state.position)
 
         def xi(j: Any) -> Array:
             if self.increment is None:
-                return noise.normal(key, j, trees.size(q), trees.dtype(q))
-            drawn = self.increment(noise.subkey(key, j), jax.tree.map(jnp.zeros_like, q))
-            return trees.ravel(trees.like("increment", drawn, q))
+                return noise.normal(key, j, q.size, q.dtype)
+            drawn = self.increment(noise.subkey(key, j), trees.zeros(position))
+            return trees.ravel(trees.like("increment", drawn, position))
 
-        center = fusion.once(self.shift(q, -xi(0))) if self.has_center else q
-        return Cloud(lambda j: self.shift(center, xi(j)))
+        def move(x: Array, sign: int, j: Any) -> Array:
+            if self.increment is None and self.root is None:  # the same, and faster
+                return noise.normal_around(key, j, x, sign * self.steps(position))
+            return x + self.stretch(sign * xi(j), position)
+
+        center = fusion.once(move(q, -1, 0)) if self.has_center else q
+        return Cloud(lambda j: trees.unravel(move(center, +1, j), position))

@@ -44,5 +44,19 @@ def test_normals_are_normal_and_independent(size):
         )
 
 
-def test_a_row_is_the_same_alone_and_in_a_batch():
-    np.testing.assert_allclose(noise.normal(KEY, 41, 5, "float32"), table(100, 5)[41], atol=1e-6)
+@pytest.mark.parametrize("size", [1, 5, 6, 33, 2051])
+def test_a_row_is_the_same_however_it_is_batched(size):
+    mean, std = jnp.linspace(-1, 1, size), jnp.linspace(1, 2, size)
+    draw = lambda key, j, mean: noise.normal_around(key, j, mean, std, jnp.float32(0.5))
+    rows = lambda key, mean: jax.vmap(draw, (None, 0, None))(key, jnp.arange(40), mean)
+    keys, means = jnp.stack([jax.random.key(1), KEY]), jnp.stack([mean + 1, mean])
+    expected = mean + 0.5 * std * noise.normal(KEY, 7, size, "float32")
+    for found in jax.jit(
+        lambda: (
+            draw(KEY, 7, mean),
+            rows(KEY, mean)[7],
+            jax.vmap(rows)(keys, means)[1, 7],
+            jax.vmap(draw, (None, 0, 0))(KEY, jnp.array([3, 7]), means)[1],
+        )
+    )():
+        np.testing.assert_allclose(found, expected, atol=2e-6)

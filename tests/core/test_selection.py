@@ -51,7 +51,7 @@ def test_forced_move_is_metropolis_for_one_proposal():
         assert row[1] == pytest.approx(min(1, np.exp(gap)), rel=1e-5)
 
 
-@pytest.mark.parametrize("size", [7, 1500])
+@pytest.mark.parametrize("size", [7, 1024, 1500])
 def test_draws_follow_the_weights_even_near_minus_ten_million(size):
     offsets = np.arange(size) % 3
     log_weights = selection.usable(jnp.asarray(offsets - 1e7).at[1].set(jnp.nan).at[2].set(jnp.inf))

@@ -76,16 +76,20 @@ def sample(
     with host.original_errors(), contextlib.ExitStack() as stack:
         host.rejections.clear()
         job = starts.up_to_date(job, positions)
-        chains = starts.start_chains(key, job.sampler, positions, num_chains, adapts)
-        engine = stack.enter_context(contextlib.closing(Engine(job, chains)))
-        run, team = Run(engine, chains, num_warmup, num_steps), Team(engine.is_distributed)
+        origin = (key, job.sampler, positions, num_chains, adapts)
+        start, blank = starts.plan_start(*origin)
+        engine = stack.enter_context(contextlib.closing(Engine(job, blank)))
+        run, team = Run(engine, blank, num_warmup, num_steps), Team(engine.is_distributed)
         saver = None
         if checkpoint is not None:
             saver = stack.enter_context(contextlib.closing(Checkpoint(checkpoint, run, team)))
-        compiling = engine.compile(chains, tunes=adapts)
+        starting, loops = engine.compile(start), engine.compile_loops(blank, tunes=adapts)
         if num_chains > 1 and job.stores:
             export.arviz()  # for R-hat at the end; its import takes as long as compiling
-        list(compiling)
+        starting.result()
+        run.chains = starts.start_chains(*origin)
+        for compiling in loops:
+            compiling.result()
         if saver is not None:
             saver.resume()
         _finish(run, team, saver, progress if team.leads else False)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.stages import Lowered
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.chains import loop, warmup
@@ -70,6 +71,14 @@ def _first_position(key: PRNGKeyArray, sampler: Sampler, given: Position | None)
     if position is None:
         raise ValueError("This sampler has no prior to start from: give position or positions.")
     return position
+
+
+def plan_start(
+    key: PRNGKeyArray, sampler: Sampler, positions: Position | None, num_chains: int, adapts: bool
+) -> tuple[Lowered, Chain]:
+    """What `start_chains` must compile, and zeros in the shapes that it will return."""
+    lowered = _start.lower(key, sampler, positions, np.zeros(num_chains, np.int32), adapts)
+    return lowered, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
 
 
 def start_chains(

@@ -57,6 +57,15 @@ def test_a_chain_does_not_depend_on_the_others():
     assert len(np.unique(many.draws[:, -1, 0])) == 200
 
 
+@quietly
+@pytest.mark.parametrize("num_chains", [1, 2, 40])
+def test_a_first_call_compiles_each_program_once(compilations, num_chains):
+    sampler = jaxmp.random_walk(lambda x: normal(x), num_proposals=2)
+    jaxmp.sample(KEY, sampler, [0], num_steps=3, num_warmup=3, num_chains=num_chains)
+    programs = ("jit(_start)", "jit(tune)", "jit(draw)", "jit(batched)")
+    assert sum(map(compilations.count, programs)) == 3
+
+
 def test_a_second_call_compiles_nothing(compilations):
     first = jaxmp.sample(KEY, MPCN, num_steps=30, num_chains=2)
     compilations.clear()

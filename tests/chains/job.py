@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxmp
-from jaxmp.chains import checkpoint, folder
+from jaxmp.chains import checkpoint, export, folder
 from jaxmp.chains.run import Run
 
 
@@ -48,6 +48,7 @@ def die_at(death):
 
 
 if __name__ == "__main__":
+    export.arviz()
     for name in ("filelock", "optax", "tqdm.auto"):
         importlib.import_module(name)
     while line := sys.stdin.readline():

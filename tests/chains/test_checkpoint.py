@@ -1,6 +1,5 @@
 import collections
 import json
-import os
 import shutil
 import signal
 from pathlib import Path
@@ -29,12 +28,8 @@ def saved(tmp_path):
 
 
 def test_twenty_kills_lose_nothing(tmp_path):
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
     path, steps, cut_writes = tmp_path / "run", [], 0
-    with python("-m", "tests.chains.job", path, env=os.environ | cache, stdin=PIPE) as job:
+    with python("-m", "tests.chains.job", path, stdin=PIPE) as job:
         for death in np.random.default_rng(0).integers(0, 16, 20):
             print(death, file=job.stdin, flush=True)
             assert int(job.stdout.readline()) == -signal.SIGKILL

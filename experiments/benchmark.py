@@ -20,7 +20,17 @@ import numpy as np
 
 from experiments.report import table
 
-GROUPS = ("steps", "peers", "scaling", "tuning", "black_box", "advection", "stokes", "startup")
+GROUPS = (
+    "steps",
+    "peers",
+    "scaling",
+    "growth",
+    "tuning",
+    "black_box",
+    "advection",
+    "stokes",
+    "startup",
+)
 
 
 def run_group(name: str) -> tuple[list[dict], float]:

@@ -5,6 +5,7 @@ them. Tuning, burn-in and compiling are not counted. Compiled peers run two chai
 """
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -34,9 +35,11 @@ class Target:
     logdensity: Callable[..., Any]
     starts: Callable[[int], jax.Array]  # points near the bulk
     moments: tuple[np.ndarray, np.ndarray] | None
-    seconds: float
+    seconds: float  # of one run
+    clouds: tuple[int, ...]  # the numbers of proposals to try
     problem: Any = None  # for samplers that need a Gaussian prior
     view: Callable[[jax.Array], jax.Array] = lambda x: x[..., :SHOWN]
+    is_costly: bool = False
 
 
 def ours(target: Target, make: Callable[..., Any], p: int, num_chains: int = 2) -> Runner:
@@ -56,7 +59,7 @@ def ours(target: Target, make: Callable[..., Any], p: int, num_chains: int = 2) 
 
 
 def on_threads(target: Target, kernel: Any, evaluations: Callable[[Any], Any]) -> Runner:
-    chunk = 16 if target.seconds > 2 else 2048
+    chunk = 16 if target.is_costly else 2048
 
     @jax.jit
     def piece(key: jax.Array, state: Any) -> Any:
@@ -103,7 +106,7 @@ def blackjax_random_walk(target: Target) -> Runner:
 
 def nuts(target: Target) -> Runner:
     adaptation = blackjax.window_adaptation(blackjax.nuts, target.logdensity)
-    num_steps = 100 if target.seconds > 2 else 1000
+    num_steps = 200 if target.is_costly else 1000
     (_, parameters), _ = adaptation.run(jax.random.key(0), target.starts(1)[0], num_steps)
     kernel = blackjax.nuts(target.logdensity, **parameters)
     return on_threads(target, kernel, lambda info: info.num_integration_steps)
@@ -126,21 +129,24 @@ def ensemble(target: Target) -> Runner:
     return run
 
 
-def contenders(target: Target, p: int) -> dict[str, Callable[[], Runner]]:
+def contenders(target: Target) -> dict[str, Callable[[], Runner]]:
     density, problem = target.logdensity, target.problem
     if problem is None:
         names = ("random_walk", "random_walk_metropolis")
-        many = lambda **x: jaxmp.random_walk(density, num_proposals=p, **x)  # noqa: E731
-        one = lambda **x: jaxmp.random_walk_metropolis(density, **x)  # noqa: E731
+        many = functools.partial(jaxmp.random_walk, density)
+        one = functools.partial(jaxmp.random_walk_metropolis, density)
     else:
         names, model = ("mpcn", "pcn"), (problem.loglikelihood, problem.prior)
-        many = lambda **x: jaxmp.mpcn(*model, num_proposals=p, **x)  # noqa: E731
-        one = lambda **x: jaxmp.pcn(*model, **x)  # noqa: E731
+        many, one = functools.partial(jaxmp.mpcn, *model), functools.partial(jaxmp.pcn, *model)
+
+    def cloud(p: int) -> Callable[[], Runner]:
+        return lambda: ours(target, functools.partial(many, num_proposals=p), p)
+
     slicing = (
         {} if problem is None else {"BlackJAX elliptical slice": lambda: elliptical_slice(target)}
     )
     return {
-        f"{names[0]}, p = {p}": lambda: ours(target, many, p),
+        **{f"{names[0]}, p = {p}": cloud(p) for p in target.clouds},
         names[1]: lambda: ours(target, one, 1),
         f"{names[1]}, 32 chains": lambda: ours(target, one, 1, 32),
         **slicing,
@@ -156,14 +162,14 @@ def timed(run: Runner, seed: int, n: int) -> tuple[np.ndarray, float, float]:
     return draws, evaluations, time.perf_counter() - began
 
 
-def compare(target: Target, p: int) -> list[Row]:
+def compare(target: Target) -> list[Row]:
     ready = {}
-    for name, prepare in contenders(target, p).items():
+    for name, prepare in contenders(target).items():
         run = prepare()
         cold = timed(run, 0, 8)[2]
         draws, _, warm = timed(run, 0, 8)
         seconds = warm
-        while seconds < target.seconds / 8:
+        while seconds < min(target.seconds / 4, 1):
             draws, _, seconds = timed(run, 0, 4 * draws.shape[1])
         ready[name] = run, max(8, int(draws.shape[1] * target.seconds / seconds)), cold - warm
     scores: dict[str, list[Any]] = {name: [] for name in ready}
@@ -198,7 +204,7 @@ def score(
         error = np.max(
             np.abs(draws.mean(axis=(0, 1), dtype=float) - mean) / np.sqrt(second - mean**2)
         )
-    every = max(1, draws[..., 0].size // 200_000)  # ranking millions of draws is slow
+    every = max(1, draws[..., 0].size // 1_000_000)  # ranking millions of draws is slow
     columns = np.moveaxis(draws[:, :: min(every, max(1, draws.shape[1] // 100))], -1, 0)
     ess, worst = min((float(arviz().ess(x)), i) for i, x in enumerate(columns))
     return seconds / ess, ess / evaluations, error, float(arviz().rhat(columns[worst]))
@@ -214,19 +220,22 @@ def burnt_in(problem: Any, num_steps: int) -> Callable[[int], jax.Array]:
 def skew() -> list[Row]:
     problem, moments = jaxmp.problems.skew_matrix(), (targets.SKEW_MEAN, targets.SKEW_SECOND_MOMENT)
     starts = burnt_in(problem, 100_000)
-    return compare(Target("skew matrix", problem.logdensity, starts, moments, 1, problem), 100)
+    target = Target("skew matrix", problem.logdensity, starts, moments, 3, (100, 1000), problem)
+    return compare(target)
 
 
 def mixture() -> list[Row]:
     starts = lambda n: jax.random.normal(jax.random.key(0), (n, 2))  # noqa: E731
     moments = targets.mixture_moments(100)
-    return compare(Target("100 Gaussians", targets.mixture(100), starts, moments, 0.5), 1000)
+    return compare(Target("100 Gaussians", targets.mixture(100), starts, moments, 0.5, (1000,)))
 
 
 def gaussian() -> list[Row]:
     starts = lambda n: jax.random.normal(jax.random.key(0), (n, 100))  # noqa: E731
     moments = (np.zeros(100), np.ones(100))
-    return compare(Target("Gaussian, d = 100", targets.standard_normal, starts, moments, 0.5), 16)
+    return compare(
+        Target("Gaussian, d = 100", targets.standard_normal, starts, moments, 1.5, (16,))
+    )
 
 
 def advection() -> list[Row]:
@@ -238,9 +247,8 @@ def advection() -> list[Row]:
         return jnp.stack([jnp.maximum(a, b), jnp.minimum(a, b), jnp.sum(q**2, axis=-1)], axis=-1)
 
     starts = burnt_in(problem, 2000)
-    return compare(
-        Target("advection-diffusion", problem.logdensity, starts, None, 3, problem, view), 16
-    )
+    name, density = "advection-diffusion", problem.logdensity
+    return compare(Target(name, density, starts, None, 20, (16,), problem, view, is_costly=True))
 
 
 def run() -> list[Row]:

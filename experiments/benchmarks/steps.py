@@ -28,7 +28,7 @@ def skew() -> list[Row]:
         return -0.25 * jnp.sum((problem.data - x[:2]) ** 2)
 
     variants = {}
-    for name, fn, n in (("linalg.solve", by_solve, 4000), ("ours", problem.loglikelihood, 60_000)):
+    for name, fn, n in (("linalg.solve", by_solve, 4000), ("ours", problem.loglikelihood, 150_000)):
         plain = plain_step(fn, lambda x, z: 0.6 * x + 0.8 * std * z, 100)
         sampler = jaxmp.mpcn(fn, problem.prior, num_proposals=100, rho=0.6)
         variants[f"plain scan, likelihood {name}"] = scan(plain, (start, fn(start)), 4000), 4000
@@ -44,12 +44,26 @@ def large_cloud() -> list[Row]:
     state = sampler.init(start)
     variants = {
         "plain scan": (scan(plain, tuple(state), 1), 1),
-        "sample": sample(sampler, start, 3),
-        "scan over step": own_scan(sampler, start, 2),
+        "sample": sample(sampler, start, 10),
+        "scan over step": own_scan(sampler, start, 10),
     }
     rows = side_by_side("random walk, p = 100,000, d = 1,000", variants)
     rows[0]["temporaries_mb"] = temporaries_mb(plain, tuple(state))
     rows[2]["temporaries_mb"] = temporaries_mb(sampler.step, state)
+    return rows
+
+
+def small_clouds() -> list[Row]:
+    rows = []
+    for p, d in ((1, 2), (8, 2), (1000, 2), (8, 100), (1000, 10), (8, 10_000)):
+        start, step_size, n = jnp.ones(d), d**-0.5, 10**7 // (p * d + 300)
+        plain = plain_step(standard_normal, lambda x, z, h=step_size: x + h * z, p)
+        sampler = jaxmp.random_walk(standard_normal, num_proposals=p, step_size=step_size)
+        variants = {
+            "plain scan": (scan(plain, tuple(sampler.init(start)), n), n),
+            "scan over step": own_scan(sampler, start, n),
+        }
+        rows += side_by_side(f"random walk, p = {p:,}, d = {d:,}", variants)
     return rows
 
 
@@ -77,4 +91,4 @@ def two_chains() -> list[Row]:
 
 
 def run() -> list[Row]:
-    return skew() + large_cloud() + single_proposal() + two_chains()
+    return skew() + large_cloud() + small_clouds() + single_proposal() + two_chains()

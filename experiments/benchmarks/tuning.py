@@ -82,9 +82,9 @@ def laplace() -> list[Row]:
 def break_even() -> list[Row]:
     """Seconds for an effective sample against p, for a cheap likelihood."""
     problem, rows = jaxmp.problems.skew_matrix(), []
-    for p in (1, 16, 64, 256, 1024, 4096):
+    for p in (1, 16, 64, 256, 1024, 4096, 16_384):
         sampler = jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=p, rho=0.3)
-        n = 10_000_000 // (p + 30)
+        n = 30_000_000 // (p + 60)
         options: Any = {"num_steps": n, "adapt": False, "thin": max(1, 30 // p)}
         costs, sizes = [], []
         for seed in range(4):

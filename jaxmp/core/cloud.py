@@ -45,6 +45,11 @@ class Weighed(NamedTuple):
     average: Average | None  # over the slots 1, …, p
 
 
+def shared(center: Position) -> Position:
+    """A cloud's centre, computed once for all proposals and in one loop for all its leaves."""
+    return trees.cast(trees.unravel(fusion.once(trees.ravel(center)), center), center)
+
+
 def evaluate(logdensity_fn: LogDensity, position: Position) -> Scalar:
     """The user's density, checked to be one real number."""
     with checks.written_in_jax("The log density"):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -78,6 +79,13 @@ class Gaussian(trees.Node):
     def point(self, white: Float[Array, " n"]) -> Position:
         """mean + L z."""
         return trees.add(self.mean, self.color(white))
+
+    def around(self, key: PRNGKeyArray, row: Any, center: Position, scale: Scalar) -> Position:
+        """center + scale · ξ, with ξ ~ N(0, C) from a row of the key."""
+        if isinstance(self.root, roots.Diagonal):
+            return noise.normal_around(key, row, center, self.root.std, scale)
+        white = noise.normal(key, row, self.root.size, trees.dtype(center))
+        return trees.add(center, self.color(white), scale)
 
     def whiten(self, x: Position) -> Float[Array, " n"]:
         """L⁻¹ (x − mean)."""

@@ -7,7 +7,6 @@ written out here because JAX lowers it to a loop on a CPU, which XLA cannot fuse
 
 import functools
 import math
-import operator
 from typing import Any
 
 import jax
@@ -16,10 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxmp.core import fusion
+from jaxmp.core import fusion, trees
+from jaxmp.core.trees import Position
 
 _Words = UInt32[Array, "2"]
-_Terms = tuple[Array, ...]  # a mean and factors, or nothing
+_Terms = tuple[Array, ...]  # the centre, std and scale of `normal_around`, or nothing
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -75,15 +75,22 @@ def index_or_uniform(key: PRNGKeyArray, index: Array, size: int) -> Array:
 
 def normal(key: PRNGKeyArray, row: Any, size: int, dtype: Any) -> Float[Array, " size"]:
     """The start of a row as standard normal numbers."""
-    return _normal(_words(key), row, (), size, np.dtype(dtype))
+    return _normal(_words(key), row, (), size, jnp.promote_types(dtype, jnp.float32)).astype(dtype)
 
 
 def normal_around(
-    key: PRNGKeyArray, row: Any, mean: Float[Array, " size"], *factors: Array
-) -> Float[Array, " size"]:
-    """`mean` plus the normals of a row times each factor, in one pass over memory fewer."""
-    terms = (mean, *(x.astype(mean.dtype) for x in factors))
-    return _normal(_words(key), row, terms, mean.size, mean.dtype)
+    key: PRNGKeyArray, row: Any, center: Position, std: Float[Array, " d"], scale: Any = 1
+) -> Position:
+    """center + scale · std · z, with z the normals of a row.
+
+    Where no leaf needs rounding, the sum is part of the generator's last loop.
+    """
+    size, dtype = trees.size(center), trees.dtype(center)
+    std = std.astype(dtype)
+    if dtype.itemsize < 4 or any(x.dtype != dtype for x in jax.tree.leaves(center)):
+        return trees.add(center, trees.unravel(std * normal(key, row, size, dtype), center), scale)
+    terms = (trees.ravel(center), std, jnp.asarray(scale, dtype))
+    return trees.unravel(_normal(_words(key), row, terms, size, dtype), center)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -94,19 +101,17 @@ def _normal(words: _Words, row: Any, terms: _Terms, size: int, dtype: Any) -> Ar
 
 def _box_muller(rows: Array, words: _Words, terms: _Terms, size: int, dtype: Any) -> Array:
     """Box and Muller's transform, shaped (size, *rows.shape): all cosines, then all sines."""
-    real, half, ones = jnp.promote_types(dtype, jnp.float32), (size + 1) // 2, (1,) * rows.ndim
+    half, ones = (size + 1) // 2, (1,) * rows.ndim
     columns = jnp.arange(fusion.even_length(half), dtype=jnp.uint32).reshape(-1, *ones)
     a, b = _threefry(words, rows[None], columns)
     # A CPU kernel has one output. As a complex number, both words come from one pass.
-    pair = fusion.settle(lax.complex(_unit(a, real), _unit(b, real)))[None, :half]
-    turns = jnp.abs(pair.imag - jnp.array([0.5, 0.25], real).reshape(2, 1, *ones))
+    pair = fusion.settle(lax.complex(_unit(a, dtype), _unit(b, dtype)))[None, :half]
+    turns = jnp.abs(pair.imag - jnp.array([0.5, 0.25], dtype).reshape(2, 1, *ones))
     sines = _sine(2 * math.pi * (0.25 - jnp.minimum(turns, 1 - turns)))
-    both = (jnp.sqrt(-2 * jnp.log(pair.real)) * sines).astype(dtype)
+    both = jnp.sqrt(-2 * jnp.log(pair.real)) * sines
     if terms:
-        mean, *factors = (
-            jnp.pad(x, (0, size % 2)).reshape(2, half, *ones) if x.ndim else x for x in terms
-        )
-        both = mean + functools.reduce(operator.mul, factors, both)
+        center, std = (jnp.pad(x, (0, size % 2)).reshape(2, half, *ones) for x in terms[:2])
+        both = center + terms[2] * (std * both)
     if rows.ndim:
         return fusion.settle(both.reshape(2 * half, -1)[:size])
     return fusion.settle(both).reshape(-1)[:size]  # stored first, or its last axis would be cut up

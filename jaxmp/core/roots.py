@@ -2,15 +2,15 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxmp.core import checks, noise, trees
+from jaxmp.core import checks, trees
 from jaxmp.core.trees import Scalar
 
 
@@ -34,10 +34,6 @@ class Root(eqx.Module):
     def log_det(self) -> Scalar:
         """log |det L|."""
 
-    def draw(self, key: PRNGKeyArray, row: Any, center: Array, scale: Scalar) -> Array:
-        """center + scale · L z, with z from a row of the key."""
-        return center + scale * self.color(noise.normal(key, row, self.size, center.dtype))
-
     def check_fits(self, name: str, position: PyTree) -> None:
         if self.size != trees.size(position):
             raise ValueError(
@@ -59,9 +55,6 @@ class Diagonal(Root):
 
     def color(self, white: Array) -> Array:
         return self.std.astype(white.dtype) * white
-
-    def draw(self, key: PRNGKeyArray, row: Any, center: Array, scale: Scalar) -> Array:
-        return noise.normal_around(key, row, center, self.std, scale)
 
     def whiten(self, x: Array) -> Array:
         return x / self.std.astype(x.dtype)
@@ -107,8 +100,8 @@ class MatrixFree(Root):
         return trees.size(self.noise.value)
 
     def color(self, white: Array) -> Array:
-        shaped = trees.cast(trees.unravel(white, self.noise.value), self.noise.value)
-        return trees.ravel(self.apply(shaped)).astype(white.dtype)
+        noise = trees.cast(trees.unravel(white, self.noise.value), self.noise.value)
+        return trees.ravel(self.apply(noise)).astype(white.dtype)
 
     def whiten(self, x: Array) -> Array:
         """The shortest z with L z = x, by conjugate gradients; NaN if they find none."""

@@ -91,7 +91,7 @@ def weigh_in_batches(
 
         def one(average: Average | None, first: Array) -> tuple[Average | None, PyTree]:
             average, scalars = weigh(average, first + offsets)
-            # Or the scan's own axis, of length 1, gets into the density's sums and slows them.
+            # Unless stored, they gain the scan's axis inside the density's sums, which slows those.
             return average, fusion.once(scalars)
 
         total, scalars = lax.scan(one, average, firsts)

@@ -5,10 +5,10 @@ from typing import Any, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from jaxmp.core import checks, fusion, trees
-from jaxmp.core.cloud import Cloud, CloudSampler
+from jaxmp.core import checks, trees
+from jaxmp.core.cloud import Cloud, CloudSampler, shared
 from jaxmp.core.gaussian import Gaussian, check_gaussian
 from jaxmp.core.options import Keywords, Observable, Options
 from jaxmp.core.protocol import Dial, Heat, Info, Signal, State
@@ -87,26 +87,25 @@ class CrankNicolson(CloudSampler):
             self.log_ratio = reference.log_ratio_of(prior)
 
     def cloud(self, key: PRNGKeyArray, state: State) -> Cloud:
-        q = trees.ravel(state.position)
-        rho, m = trees.cast((self.rho, self._base(lambda base: trees.ravel(base.mean))), (q, q))
+        rho = self.rho.astype(trees.dtype(state.position))
+        mean, spread = self._base(lambda base: base.mean), jnp.sqrt((1 - rho) * (1 + rho))
 
-        def move(x: Array, j: Any) -> Array:
-            pulled, spread = x + (rho - 1) * (x - m), jnp.sqrt((1 - rho) * (1 + rho))
-            return self._base(lambda base: base.root.draw(key, j, pulled, spread))
+        def move(q: Position, j: Any) -> Position:
+            pulled = trees.add(q, trees.add(q, mean, -1), rho - 1)
+            return self._base(lambda base: base.around(key, j, pulled, spread))
 
-        center = fusion.once(move(q, 0)) if self.has_center else q
+        center = shared(move(state.position, 0)) if self.has_center else state.position
         return Cloud(
-            lambda j: trees.unravel(move(center, j), state.position),
-            None if self.reference is None else self._correction,
+            lambda j: move(center, j), None if self.reference is None else self._correction
         )
 
-    def _base(self, part: Callable[[Gaussian], Array]) -> Array:
+    def _base(self, part: Callable[[Gaussian], Position]) -> Position:
         """A part of the Gaussian that proposals keep invariant."""
         if self.reference is None:
             return part(self.prior)
         if self.is_cold is None:
             return part(self.reference)
-        return jnp.where(self.is_cold, part(self.reference), part(self.prior))
+        return trees.where(self.is_cold, part(self.reference), part(self.prior))
 
     def _correction(self, j: Any, q: Position) -> Scalar:
         return jnp.where(self.is_cold is None or self.is_cold, self.log_ratio(q), 0)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxmp.core import fusion, noise, trees
-from jaxmp.core.cloud import Cloud
+from jaxmp.core import noise, trees
+from jaxmp.core.cloud import Cloud, shared
 from jaxmp.core.options import Keywords, Observable, Options
 from jaxmp.core.protocol import State
 from jaxmp.core.selection import Metropolis
@@ -75,18 +77,18 @@ class RandomWalk(ScaledSampler):
         self.has_center = has_center
 
     def cloud(self, key: PRNGKeyArray, state: State) -> Cloud:
-        position, q = state.position, trees.ravel(state.position)
+        q = state.position
 
         def xi(j: Any) -> Array:
             if self.increment is None:
-                return noise.normal(key, j, q.size, q.dtype)
-            drawn = self.increment(noise.subkey(key, j), trees.zeros(position))
-            return trees.ravel(trees.like("increment", drawn, position))
+                return noise.normal(key, j, trees.size(q), trees.dtype(q))
+            drawn = self.increment(noise.subkey(key, j), jax.tree.map(jnp.zeros_like, q))
+            return trees.ravel(trees.like("increment", drawn, q))
 
-        def move(x: Array, sign: int, j: Any) -> Array:
+        def move(x: Position, sign: int, j: Any) -> Position:
             if self.increment is None and self.root is None:  # the same, and faster
-                return noise.normal_around(key, j, x, sign * self.steps(position))
-            return x + self.stretch(sign * xi(j), position)
+                return noise.normal_around(key, j, x, sign * self._steps(x))
+            return self.shift(x, sign * xi(j))
 
-        center = fusion.once(move(q, -1, 0)) if self.has_center else q
-        return Cloud(lambda j: trees.unravel(move(center, +1, j), position))
+        center = shared(move(q, -1, 0)) if self.has_center else q
+        return Cloud(lambda j: move(center, +1, j))

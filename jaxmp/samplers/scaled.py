@@ -34,15 +34,12 @@ class ScaledSampler(CloudSampler):
             self.root.check_fits("cov", position)
         return position
 
-    def stretch(self, z: Float[Array, " d"], position: Position) -> Float[Array, " d"]:
-        """step_size · L z."""
-        z = z if self.root is None else self.root.color(z)
-        return self.steps(position).astype(z.dtype) * z
-
     def shift(self, x: Position, z: Float[Array, " d"]) -> Position:
-        return trees.add(x, trees.unravel(self.stretch(z, x), x))
+        """x + step_size · L z."""
+        z = z if self.root is None else self.root.color(z)
+        return trees.add(x, trees.unravel(self._steps(x).astype(z.dtype) * z, x))
 
-    def steps(self, position: Position) -> Float[Array, " d"]:
+    def _steps(self, position: Position) -> Float[Array, " d"]:
         return trees.ravel(trees.broadcast("step_size", self.step_size, position))
 
     def parameters(self, state: State) -> dict[str, PyTree]:

@@ -60,3 +60,12 @@ def test_a_row_is_the_same_however_it_is_batched(size):
         )
     )():
         np.testing.assert_allclose(found, expected, atol=2e-6)
+
+
+@pytest.mark.parametrize("dtypes", ["ff", "ee", "ef"])
+def test_each_leaf_of_a_draw_keeps_its_precision(dtypes):
+    center, std = (jnp.ones((2, 2), dtypes[0]), jnp.zeros((), dtypes[1])), jnp.linspace(1, 2, 5)
+    a, b = noise.normal_around(KEY, 3, center, std, 0.5)
+    assert a.dtype.char + b.dtype.char == dtypes
+    expected = np.array([1, 1, 1, 1, 0]) + 0.5 * std * noise.normal(KEY, 3, 5, "float32")
+    np.testing.assert_allclose(np.append(a, b), expected, atol=8 * np.finfo(a.dtype).eps)

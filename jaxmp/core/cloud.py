@@ -177,7 +177,8 @@ class CloudSampler(Temperable):
 
         is_sound = (values < jnp.inf) & (log_weights < jnp.inf)
         num_nonfinite = jnp.where(is_sound, 0.0, 1.0).sum().astype(jnp.int32)  # floats sum faster
-        log_weights = fusion.concatenate(own[None], usable(log_weights))
+        # Left in the loop that selects, the join would keep that loop from being vectorised.
+        log_weights = fusion.settle(fusion.concatenate(own[None], usable(log_weights)))
         return Weighed(states, log_weights, num_nonfinite, average)
 
     def _batch_size(self, cloud: Cloud, position: Position) -> int:

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxmp.core import checks, fusion, noise, trees
 from jaxmp.core.trees import Scalar
 
 _LONGEST_RACE = 512
+_LONGEST_UNSHARED = 2**15  # a CPU may share a longer loop among threads
 
 
 def usable(log_weights: Array) -> Array:
@@ -61,8 +63,8 @@ class Barker(Selection):
 
     def odds(self, log_weights: Array, k: Any) -> Array:
         top = log_weights.max()
-        return jnp.where(
-            top > -jnp.inf, jnp.exp(log_weights - top), jnp.arange(log_weights.size) == k
+        return _elementwise(
+            lambda x, j: jnp.where(top > -jnp.inf, jnp.exp(x - top), j == k), log_weights
         )
 
     def target_rate(self, num_proposals: int) -> float:
@@ -183,12 +185,29 @@ def categorical(key: PRNGKeyArray, row: Any, odds: Array) -> tuple[Array, Scalar
     n = odds.size
     if n <= _LONGEST_RACE:
         return _race(key, row, odds), odds.sum()
-    width = 2 ** math.ceil(math.log2(n) / 2)
-    whole = n - n % width  # to pad the last block would take longer than all the rest
+    width, whole = _blocks(n)  # to pad the last block would take longer than all the rest
     sums = jnp.append(odds[:whole].reshape(-1, width).sum(axis=1), odds[whole:].sum())
     first = width * _race(key, row, sums)
     block = odds.at[first + jnp.arange(width, dtype=jnp.int32)].get(mode="fill", fill_value=0)
     return first + _race(key, row + 1, block), sums.sum()
+
+
+def _blocks(n: int) -> tuple[int, int]:
+    """A width near √n, and how many of n points fill whole blocks of it."""
+    width = 2 ** math.ceil(math.log2(n) / 2)
+    return width, n - n % width
+
+
+def _elementwise(fn: Callable[[Array, Array], Array], x: Array) -> Array:
+    """`fn(x, indices)`, with the whole blocks of a long x in a loop of their own.
+
+    p + 1 is mostly odd, and a loop that threads cannot share equally is not vectorised.
+    """
+    indices = jnp.arange(x.size)
+    if x.size <= _LONGEST_UNSHARED:
+        return fn(x, indices)
+    _, n = _blocks(x.size)
+    return jnp.concatenate([fusion.settle(fn(x[:n], indices[:n])), fn(x[n:], indices[n:])])
 
 
 def _race(key: PRNGKeyArray, row: Any, rates: Array) -> Array:

@@ -114,7 +114,8 @@ def _box_muller(rows: Array, words: _Words, terms: _Terms, size: int, dtype: Any
         both = center + terms[2] * (std * both)
     if rows.ndim:
         return fusion.settle(both.reshape(2 * half, -1)[:size])
-    return fusion.settle(both).reshape(-1)[:size]  # stored first, or its last axis would be cut up
+    # Stored in both shapes, or the loop that writes it or the one that reads would divide indices.
+    return fusion.settle(fusion.settle(both).reshape(-1))[:size]
 
 
 def _sine(x: Array) -> Array:

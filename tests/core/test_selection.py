@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import jaxmp
 from jaxmp.core import selection
@@ -63,3 +63,11 @@ def test_draws_follow_the_weights_even_near_minus_ten_million(size):
     counts, weights = np.delete(counts, [1, 2]), np.delete(np.exp(offsets), [1, 2])
     fits = lambda w: stats.chisquare(counts, counts.sum() * w / w.sum()).pvalue > 1e-4
     assert fits(weights) and not fits(weights**0.9)
+
+
+def test_barker_on_a_very_large_cloud():
+    log_weights = np.random.default_rng(0).normal(size=40_001).astype(np.float32)
+    row = jax.jit(jaxmp.Barker().probabilities)
+    np.testing.assert_allclose(row(log_weights, 0), special.softmax(log_weights), rtol=1e-5)
+    for k in (0, 20_000, 40_000):  # with no weight anywhere, stay: the last is in a part block
+        assert np.flatnonzero(row(np.full_like(log_weights, -np.inf), k)).tolist() == [k]

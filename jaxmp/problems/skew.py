@@ -72,7 +72,13 @@ class _Forward(eqx.Module):
             raise ValueError(f"q must have shape ({n * (n - 1) // 2},), got {q.shape}.")
         if n == 4:
             x, determinant = _adjugate_times(list(q), self.kappa, list(self.forcing))
-            return sum(x[i] * self.directions[:, i] for i in range(n)) / determinant
+
+            def project(rows: Array) -> Array:
+                return sum(x[i] * rows[..., i] for i in range(n)) / determinant
+
+            if 0 < len(self.directions) <= 8:  # one by one, or a CPU does not vectorise batches
+                return jnp.stack([project(row) for row in self.directions])
+            return project(self.directions)
         upper = jnp.zeros((n, n), q.dtype).at[np.triu_indices(n, 1)].set(q)
         x = jnp.linalg.solve(upper - upper.T + self.kappa * jnp.eye(n), self.forcing)
         return jnp.matmul(self.directions, x, precision="highest")

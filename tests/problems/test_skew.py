@@ -12,12 +12,14 @@ def solve(q, forcing, kappa):
     return np.linalg.solve(upper - upper.T + kappa * np.eye(len(forcing)), forcing)
 
 
-@pytest.mark.parametrize("size, kappa", [(2, 0.1), (4, 0.1), (4, 1e-6), (7, 0.1)])
-def test_forward_and_gradient_match_numpy(size, kappa):
+@pytest.mark.parametrize(
+    "size, kappa, num_data", [(2, 0.1, 3), (4, 0.1, 3), (4, 1e-6, 3), (4, 0.1, 9), (7, 0.1, 3)]
+)
+def test_forward_and_gradient_match_numpy(size, kappa, num_data):
     rng = np.random.default_rng(size)
-    forcing, directions = rng.normal(size=size), rng.normal(size=(3, size))
+    forcing, directions = rng.normal(size=size), rng.normal(size=(num_data, size))
     problem = jaxmp.problems.skew_matrix(
-        forcing=forcing, directions=directions, data=[0, 0, 0], kappa=kappa
+        forcing=forcing, directions=directions, data=np.zeros(num_data), kappa=kappa
     )
     q = rng.normal(size=size * (size - 1) // 2)
     exact = lambda q: directions @ solve(q, forcing, kappa)

@@ -18,7 +18,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from experiments.report import table
+from experiments.helpers.report import table
 
 GROUPS = (
     "steps",

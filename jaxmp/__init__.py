@@ -2,26 +2,26 @@
 
 from jaxmp import plots, problems, testing
 from jaxmp.chains.advice import SamplingWarning
-from jaxmp.chains.checkpoint import load
-from jaxmp.chains.driver import sample
-from jaxmp.chains.folder import CheckpointError
+from jaxmp.chains.checkpoints.files import CheckpointError
+from jaxmp.chains.checkpoints.resuming import load
 from jaxmp.chains.result import Result
-from jaxmp.chains.warmup import warmup
-from jaxmp.core.gaussian import Gaussian
-from jaxmp.core.host import ModelError
-from jaxmp.core.selection import Barker, ForcedMove, Metropolis
-from jaxmp.curvature import laplace
-from jaxmp.outside.black_box import black_box
-from jaxmp.problems.inverse import InverseProblem
-from jaxmp.samplers.blocks import blocks
-from jaxmp.samplers.cycle import cycle, mixture
+from jaxmp.chains.sampling import sample
+from jaxmp.chains.warmup.tuning import warmup
+from jaxmp.combinators.blocks import blocks
+from jaxmp.combinators.cycle import cycle, mixture
+from jaxmp.combinators.tempering import parallel_tempering
+from jaxmp.fitting.laplace import laplace
+from jaxmp.measures.gaussian import Gaussian
+from jaxmp.models.black_box import black_box
+from jaxmp.models.inverse import InverseProblem
+from jaxmp.moves.selection import Barker, ForcedMove, Metropolis
 from jaxmp.samplers.hamiltonian import mhmc, mhmc_resampling
 from jaxmp.samplers.independent import conditionally_independent, direct, independence
 from jaxmp.samplers.involutive import involutive, involutive_resampling
 from jaxmp.samplers.pcn import mpcn, pcn
 from jaxmp.samplers.random_walk import random_walk, random_walk_metropolis
 from jaxmp.samplers.simplicial import simplicial
-from jaxmp.samplers.tempering import parallel_tempering
+from jaxmp.support.host import ModelError
 
 __all__ = [
     "Barker",

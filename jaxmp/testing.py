@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxmp.core import checks, freshness, noise, trees
-from jaxmp.core.trees import Position
+from jaxmp.measures import noise
+from jaxmp.support import checks, freshness, trees
+from jaxmp.support.trees import Position
 
 __all__ = ["check_invariance", "check_involutions"]
 

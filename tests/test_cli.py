@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxmp.cli import main
-from tests.support import python
+from tests.helpers import python
 
 pytestmark = pytest.mark.usefixtures("close_figures", "quick_compiling")
 

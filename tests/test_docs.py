@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxmp
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -45,10 +45,17 @@ def test_every_public_name_is_documented():
             assert re.search(rf"`(\w+\.)?{name}\b", reference) and getattr(module, name).__doc__
 
 
+LAYERS = ["support", "measures", "moves", "samplers", "combinators", "chains", "fitting"]
+MAY_IMPORT = {layer: set(LAYERS[: i + 1]) for i, layer in enumerate(LAYERS)} | {
+    "models": {"support", "measures", "models"},
+    "problems": {"support", "measures", "models", "problems"},
+}
+
+
 def test_imports_point_one_way():
-    for file in (ROOT / "jaxmp").rglob("*.py"):
-        layer = file.relative_to(ROOT).with_suffix("").parts[1]
+    for file in (ROOT / "jaxmp").glob("*/**/*.py"):
+        layer = file.relative_to(ROOT).parts[1]
         nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
         modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         used = {(name + ".").split(".")[1] for name in modules if name.startswith("jaxmp")}
-        assert layer in ("plots", "cli", "__init__", "__main__") or used <= {"core", layer}, file
+        assert layer == "plots" or used <= MAY_IMPORT[layer], file

@@ -6,7 +6,7 @@ import pytest
 
 import jaxmp
 from jaxmp import Barker, Gaussian, Metropolis
-from tests.support import KEY, normal
+from tests.helpers import KEY, normal
 
 PRIOR = Gaussian(np.zeros(2), 1.0)
 mpcn = lambda fn=normal, **o: jaxmp.mpcn(fn, PRIOR, **{"num_proposals": 2} | o)

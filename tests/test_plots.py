@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxmp
-from tests.support import KEY
+from tests.helpers import KEY
 
 pytestmark = pytest.mark.usefixtures("close_figures")
 DRAWS = {"a": np.random.default_rng(0).normal(size=(2, 300, 2)), "b": np.ones((2, 300))}

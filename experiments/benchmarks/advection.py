@@ -19,7 +19,7 @@ from jax import Array, lax
 from scipy.linalg import blas, lapack
 
 import jaxmp
-from jaxmp.problems.advection import AdvectionDiffusion, advection_diffusion
+from jaxmp.problems.advection.problem import AdvectionDiffusion, advection_diffusion
 
 KAPPA, CUTOFF = 3e-5, 8
 INTERVAL, NUM_TIMES = 1e-3, 50

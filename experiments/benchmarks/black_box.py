@@ -7,7 +7,7 @@ import emcee
 import numpy as np
 
 import jaxmp
-from experiments.benchmarks.measure import Row, sample, seconds, side_by_side
+from experiments.helpers.measure import Row, sample, seconds, side_by_side
 
 
 def spin(turns: int) -> int:

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 import jaxmp
-from experiments.benchmarks.measure import Row, sample, side_by_side, temporaries_mb
-from experiments.targets import standard_normal
+from experiments.helpers.measure import Row, sample, side_by_side, temporaries_mb
+from experiments.helpers.targets import standard_normal
 
 SIZES = ((100_000, 1000), (1_000_000, 1000), (100_000, 10_000))
 

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmp
-from experiments import targets
-from experiments.benchmarks.measure import Row
+from experiments.helpers import targets
+from experiments.helpers.measure import Row
 from jaxmp.chains.export import arviz
 
 SHOWN = 6  # coordinates whose smallest ESS counts

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 import jaxmp
-from experiments.benchmarks.measure import (
+from experiments.helpers.measure import (
     Row,
     own_scan,
     sample,
@@ -18,9 +18,10 @@ from experiments.benchmarks.measure import (
     side_by_side,
     temporaries_mb,
 )
-from experiments.targets import standard_normal
-from jaxmp.chains.engine import compiler_options
-from jaxmp.core import noise, weighing
+from experiments.helpers.targets import standard_normal
+from jaxmp.chains.lanes import compiler_options
+from jaxmp.measures import noise
+from jaxmp.moves import weighing
 
 SIZES = (
     *((p, 100) for p in (1, 100, 1000, 10_000, 1_000_000)),

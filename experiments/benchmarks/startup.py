@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from experiments.benchmarks.measure import Row
+from experiments.helpers.measure import Row
 
 SCRIPT = """
 import time

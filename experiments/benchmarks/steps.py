@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmp
-from experiments.benchmarks.measure import (
+from experiments.helpers.measure import (
     Row,
     own_scan,
     plain_step,
@@ -15,7 +15,7 @@ from experiments.benchmarks.measure import (
     side_by_side,
     temporaries_mb,
 )
-from experiments.targets import standard_normal
+from experiments.helpers.targets import standard_normal
 
 
 def skew() -> list[Row]:

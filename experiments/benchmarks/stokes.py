@@ -16,8 +16,8 @@ import numpy as np
 import skfem
 
 import jaxmp
-from experiments import stokes_fem
-from jaxmp.problems.stokes import StokesShape, stokes_shape
+from experiments.helpers import stokes_fem
+from jaxmp.problems.stokes.problem import StokesShape, stokes_shape
 
 REFERENCE = Path(__file__).parents[2] / "tests" / "problems" / "stokes_shape.json"
 NUM_PROPOSALS, NUM_STEPS, NUM_REPEATS = 8, 25, 7

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmp
-from experiments.benchmarks.measure import Row
+from experiments.helpers.measure import Row
 from jaxmp.chains.export import arviz
 
 

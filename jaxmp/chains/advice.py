@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmp.chains import export
 from jaxmp.chains.result import Result
-from jaxmp.core import host
+from jaxmp.support import host
 
 _FEW_STEPS = 20  # below this, staying put proves nothing
 _HIGH_R_HAT = 1.05

@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxmp.chains import warmup
-from jaxmp.core import noise, protocol, trees
-from jaxmp.core.protocol import Sampler
-from jaxmp.core.trees import Position, Scalar
+from jaxmp.chains.warmup import tuning
+from jaxmp.measures import noise
+from jaxmp.moves import protocol
+from jaxmp.moves.protocol import Sampler
+from jaxmp.support import trees
+from jaxmp.support.trees import Position, Scalar
 
 # The uses of a chain's key.
 START, INIT, WARMUP, SAMPLING = range(4)
@@ -44,7 +46,7 @@ class Job(eqx.Module):
     def frozen(self, chain: Chain) -> Sampler:
         if chain.tuners is None:
             return self.sampler
-        return self.sampler.tuned(warmup.settled(chain.tuners))
+        return self.sampler.tuned(tuning.settled(chain.tuners))
 
     def record(self, position: Position, logdensity: Scalar) -> dict[str, PyTree]:
         """What is stored of one draw."""
@@ -70,7 +72,7 @@ def tune(job: Job, chain: Chain, first: Array, num_steps: Array, num_warmup: Arr
     keys = _step_keys(chain.key(WARMUP), first, job.capacity)
 
     def step(i: Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
-        return warmup.tuning_step(keys[i], job.sampler, *carry, first + i, num_warmup)
+        return tuning.tuning_step(keys[i], job.sampler, *carry, first + i, num_warmup)
 
     return Chain(chain.key_data, *jax.lax.fori_loop(0, num_steps, step, chain[1:]))
 

@@ -10,10 +10,10 @@ from jaxtyping import PyTree
 
 from jaxmp.chains import loop
 from jaxmp.chains.averages import Averages
-from jaxmp.chains.engine import Engine
+from jaxmp.chains.lanes import Engine
 from jaxmp.chains.loop import Chain, Job
 from jaxmp.chains.result import Result
-from jaxmp.core import trees
+from jaxmp.support import trees
 
 
 class Run:

@@ -8,12 +8,14 @@ import numpy as np
 from jax.stages import Lowered
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmp.chains import loop, warmup
+from jaxmp.chains import loop
 from jaxmp.chains.advice import list_flagged
 from jaxmp.chains.loop import Chain, Job
-from jaxmp.core import checks, freshness, host, noise, trees
-from jaxmp.core.protocol import Sampler
-from jaxmp.core.trees import Position
+from jaxmp.chains.warmup import tuning
+from jaxmp.measures import noise
+from jaxmp.moves.protocol import Sampler
+from jaxmp.support import checks, freshness, host, trees
+from jaxmp.support.trees import Position
 
 _TRIES = 100  # prior draws for each chain, to find one with a density
 
@@ -108,6 +110,6 @@ def _start(
         chain = Chain(jax.random.key_data(noise.subkey(key, index)), None, None)
         position = _first_position(noise.subkey(chain.key(loop.START), attempt), sampler, position)
         state = sampler.init(position, chain.key(loop.INIT))
-        return Chain(chain.key_data, state, warmup.start_tuning(sampler, state) if adapts else None)
+        return Chain(chain.key_data, state, tuning.start_tuning(sampler, state) if adapts else None)
 
     return jax.vmap(one)(jnp.arange(len(tries)), positions, tries)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmp.problems.advection import AdvectionDiffusion, Flow
+from jaxmp.problems.advection.problem import AdvectionDiffusion, Flow
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmp.problems.stokes import StokesShape
+from jaxmp.problems.stokes.problem import StokesShape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,7 +1,7 @@
 """The inverse problems of section 5.2 of Glatt-Holtz et al."""
 
-from jaxmp.problems.advection import advection_diffusion
+from jaxmp.problems.advection.problem import advection_diffusion
 from jaxmp.problems.skew import skew_matrix
-from jaxmp.problems.stokes import stokes_shape
+from jaxmp.problems.stokes.problem import stokes_shape
 
 __all__ = ["advection_diffusion", "skew_matrix", "stokes_shape"]

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmp.core import checks, trees
-from jaxmp.core.gaussian import Gaussian
-from jaxmp.core.trees import Scalar
-from jaxmp.problems.inverse import InverseProblem
+from jaxmp.measures.gaussian import Gaussian
+from jaxmp.models.inverse import InverseProblem
+from jaxmp.support import checks, trees
+from jaxmp.support.trees import Scalar
 
 
 def skew_matrix(

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxmp.core import checks, cloud, noise, roots, trees
-from jaxmp.core.options import Keywords, Options
-from jaxmp.core.protocol import Dial, Heat, Info, Signal, Spread, Temperable
-from jaxmp.core.selection import Metropolis, usable
-from jaxmp.core.trees import LogDensity, Position, Scalar
-from jaxmp.core.weighing import Average
+from jaxmp.measures import noise, roots
+from jaxmp.moves import cloud
+from jaxmp.moves.options import Keywords, Options
+from jaxmp.moves.protocol import Dial, Heat, Info, Signal, Spread, Temperable
+from jaxmp.moves.selection import Metropolis, usable
+from jaxmp.moves.weighing import Average
 from jaxmp.samplers.integrators import Integrator, PhasePoint, leapfrog, trajectory
+from jaxmp.support import checks, trees
+from jaxmp.support.trees import LogDensity, Position, Scalar
 
 _DIVERGENCE = 1000.0  # an energy error beyond this is reported
 _TARGET_RATE = 0.8  # for the mean of min(1, exp(−energy error)) over a trajectory

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmp.core import noise, trees
-from jaxmp.core.cloud import Cloud, CloudSampler
-from jaxmp.core.options import Keywords, Options
-from jaxmp.core.protocol import State
-from jaxmp.core.trees import LogDensity, Position, Scalar
+from jaxmp.measures import noise
+from jaxmp.moves.cloud import Cloud, CloudSampler
+from jaxmp.moves.options import Keywords, Options
+from jaxmp.moves.protocol import State
+from jaxmp.support import trees
+from jaxmp.support.trees import LogDensity, Position, Scalar
 
 Kernel = Callable[[PRNGKeyArray, Position], Position]
 

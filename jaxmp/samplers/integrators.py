@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmp.core import trees
-from jaxmp.core.trees import LogDensity, Position, Scalar
+from jaxmp.support import trees
+from jaxmp.support.trees import LogDensity, Position, Scalar
 
 
 class PhasePoint(NamedTuple):

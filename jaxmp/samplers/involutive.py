@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxmp.core import checks, noise, trees
-from jaxmp.core.cloud import Cloud, CloudSampler
-from jaxmp.core.options import Keywords, Options
-from jaxmp.core.protocol import Heat, IndexedState, Info, State
-from jaxmp.core.selection import Metropolis
-from jaxmp.core.trees import LogDensity, Position, Scalar
+from jaxmp.measures import noise
+from jaxmp.moves.cloud import Cloud, CloudSampler
+from jaxmp.moves.options import Keywords, Options
+from jaxmp.moves.protocol import Heat, IndexedState, Info, State
+from jaxmp.moves.selection import Metropolis
+from jaxmp.support import checks, trees
+from jaxmp.support.trees import LogDensity, Position, Scalar
 
 Involutions = Callable[..., tuple[Position, PyTree]] | Sequence[Callable[..., Any]]
 LogJacobian = Callable[[Array, Position, PyTree], Scalar] | float | None

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxmp.core import checks, trees
-from jaxmp.core.cloud import Cloud, CloudSampler, shared
-from jaxmp.core.gaussian import Gaussian, check_gaussian
-from jaxmp.core.options import Keywords, Observable, Options
-from jaxmp.core.protocol import Dial, Heat, Info, Signal, State
-from jaxmp.core.selection import Metropolis
-from jaxmp.core.trees import LogDensity, Position, Scalar
+from jaxmp.measures.gaussian import Gaussian, check_gaussian
+from jaxmp.moves.cloud import Cloud, CloudSampler, shared
+from jaxmp.moves.options import Keywords, Observable, Options
+from jaxmp.moves.protocol import Dial, Heat, Info, Signal, State
+from jaxmp.moves.selection import Metropolis
+from jaxmp.support import checks, trees
+from jaxmp.support.trees import LogDensity, Position, Scalar
 
 
 def mpcn(

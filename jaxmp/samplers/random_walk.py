@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxmp.core import noise, trees
-from jaxmp.core.cloud import Cloud, shared
-from jaxmp.core.options import Keywords, Observable, Options
-from jaxmp.core.protocol import State
-from jaxmp.core.selection import Metropolis
-from jaxmp.core.trees import LogDensity, Position
+from jaxmp.measures import noise
+from jaxmp.moves.cloud import Cloud, shared
+from jaxmp.moves.options import Keywords, Observable, Options
+from jaxmp.moves.protocol import State
+from jaxmp.moves.selection import Metropolis
 from jaxmp.samplers.scaled import ScaledSampler
+from jaxmp.support import trees
+from jaxmp.support.trees import LogDensity, Position
 
 Increment = Callable[[PRNGKeyArray, Position], Position]
 

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxmp.core import checks, roots, trees
-from jaxmp.core.cloud import CloudSampler
-from jaxmp.core.options import Options
-from jaxmp.core.protocol import Dial, Info, Signal, Spread, State
-from jaxmp.core.trees import LogDensity, Position
+from jaxmp.measures import roots
+from jaxmp.moves.cloud import CloudSampler
+from jaxmp.moves.options import Options
+from jaxmp.moves.protocol import Dial, Info, Signal, Spread, State
+from jaxmp.support import checks, trees
+from jaxmp.support.trees import LogDensity, Position
 
 
 class ScaledSampler(CloudSampler):

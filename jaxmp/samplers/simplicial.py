@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxmp.core import noise, trees
-from jaxmp.core.cloud import Cloud
-from jaxmp.core.options import Keywords, Options
-from jaxmp.core.protocol import State
-from jaxmp.core.trees import LogDensity, Position, Scalar
+from jaxmp.measures import noise
+from jaxmp.moves.cloud import Cloud
+from jaxmp.moves.options import Keywords, Options
+from jaxmp.moves.protocol import State
 from jaxmp.samplers.scaled import ScaledSampler
+from jaxmp.support import trees
+from jaxmp.support.trees import LogDensity, Position, Scalar
 
 EdgeLength = Callable[[PRNGKeyArray], Scalar]
 

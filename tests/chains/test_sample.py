@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import jaxmp
-from jaxmp.chains import driver, loop, starts
+from jaxmp.chains import loop, sampling, starts
 from jaxmp.chains.averages import Averages
-from tests.support import KEY, assert_same, everything, normal
+from tests.helpers import KEY, assert_same, everything, normal
 
 SKEW = jaxmp.problems.skew_matrix()
 MPCN = jaxmp.mpcn(SKEW.loglikelihood, SKEW.prior, num_proposals=8, observable=jnp.square)
@@ -42,7 +42,7 @@ def test_thinning_is_a_slice_and_changes_no_rate(num_jumps):
 def test_the_bar_and_the_pieces_change_nothing(capsys, monkeypatch):
     plain = jaxmp.sample(KEY, MPCN, num_steps=300, num_warmup=50)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(driver, "_PIECE_SECONDS", 0)
+    monkeypatch.setattr(sampling, "_PIECE_SECONDS", 0)
     shown = jaxmp.sample(KEY, MPCN, num_steps=300, num_warmup=50, progress=True)
     assert "100%" in capsys.readouterr().err
     assert_same(everything(plain), everything(shown))
@@ -140,14 +140,14 @@ def test_memory_is_flat_when_one_number_of_a_field_is_kept():
 
 
 def test_ctrl_c_hands_back_the_draws(monkeypatch, tmp_path):
-    finish, sent = driver._finish, []
+    finish, sent = sampling._finish, []
 
     def interrupt():
         sent.append(time.monotonic())
         os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(
-        driver, "_finish", lambda *x: threading.Timer(0.5, interrupt).start() or finish(*x)
+        sampling, "_finish", lambda *x: threading.Timer(0.5, interrupt).start() or finish(*x)
     )
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     options = {"thin": 1000, "checkpoint": tmp_path}

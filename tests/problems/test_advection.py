@@ -13,8 +13,8 @@ import scipy.linalg
 import scipy.special
 
 from jaxmp.plots.advection import advection_fields
-from jaxmp.problems import chebyshev, transport
-from jaxmp.problems.advection import advection_diffusion
+from jaxmp.problems.advection import chebyshev, transport
+from jaxmp.problems.advection.problem import advection_diffusion
 
 REFERENCE = json.loads(Path(__file__).with_name("advection_diffusion.json").read_text())
 TIMES = np.arange(1, 51) / 1000

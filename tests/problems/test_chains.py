@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxmp
-from tests.support import KEY
+from tests.helpers import KEY
 
 
 def test_hmc_on_advection_diffusion_keeps_its_energy():

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxmp.plots.stokes import radius_quantiles, stokes_fields
-from jaxmp.problems.stokes import stokes_shape
+from jaxmp.problems.stokes.problem import stokes_shape
 
 CASES = json.loads(Path(__file__).with_name("stokes_shape.json").read_text())["cases"]
 SHAPES = np.array([case["q"] for case in CASES])

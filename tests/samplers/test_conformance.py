@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmp
-from tests.support import KEY, normal, zoo
+from tests.helpers import KEY, normal, zoo
 
 
 def start(dtype):

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import jaxmp
-from jaxmp.core import trees
+from jaxmp.support import trees
 from jaxmp.testing import check_invariance
-from tests.support import KEY, normal, skewed, skewed_draws, z_scores, zoo
+from tests.helpers import KEY, normal, skewed, skewed_draws, z_scores, zoo
 
 DRAWS = skewed_draws()
 ZOO = zoo(skewed, jnp.zeros(3))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmp
-from tests.support import KEY, normal
+from tests.helpers import KEY, normal
 
 RELEASED = json.loads(Path(__file__).with_name("released_chains.json").read_text())
 SIZES = [(5, 3), (1023, 2), (9000, 7), (300, 2050)]  # one batch or several, short rows or long

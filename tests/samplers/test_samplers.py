@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxmp
-from jaxmp.core import protocol
-from tests.support import KEY, SKEW_MEAN, SKEW_SECOND_MOMENT, chain_z_scores, normal
+from jaxmp.moves import protocol
+from tests.helpers import KEY, SKEW_MEAN, SKEW_SECOND_MOMENT, chain_z_scores, normal
 
 SKEW = jaxmp.problems.skew_matrix()
 

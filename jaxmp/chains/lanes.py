@@ -1,0 +1,132 @@
+"""Runs a compiled loop for many chains: on threads for a CPU, vectorised elsewhere."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.stages import Lowered
+from jaxtyping import PyTree
+
+from jaxmp.chains import loop
+from jaxmp.chains.loop import Chain, Job
+from jaxmp.moves import protocol
+from jaxmp.support import host, trees
+
+_BUFFER_BYTES = 2**24
+_MOST_STEPS = 2**15
+_MOST_THREADS = 16  # more chains than this, and than cores, are vectorised
+# A `with jax.enable_x64():` and its like hold for one thread only, so ours copy them.
+_THREAD_SETTINGS = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "debug_key_reuse",
+)
+
+
+@functools.cache
+def compiler_options(has_spare_cores: bool = True) -> dict[str, Any]:
+    """Use 512-bit vectors where a CPU has them: XLA stops at 256 unless told.
+
+    With a chain on every core, to share out each kernel among threads only costs time.
+    """
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if not has_spare_cores:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+@functools.cache
+def _compiled(fn: Callable[..., Any], is_batched: bool, has_spare_cores: bool) -> Any:
+    def batched(job: Job, chains: Chain, *args: Any) -> Any:
+        return jax.vmap(lambda chain: fn(job, chain, *args))(chains)
+
+    options = compiler_options(has_spare_cores)
+    return jax.jit(batched if is_batched else fn, compiler_options=options)
+
+
+def _num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Engine:
+    """Chains go in and come out as NumPy arrays with a leading axis of chains.
+
+    To be built and to compile, it needs only their shapes.
+    """
+
+    def __init__(self, job: Job, chains: Chain) -> None:
+        num_chains, state = len(chains.key_data), trees.take(chains.state, 0)
+        self.report, self.record, self.jumps = loop.shapes(job, state)
+        jaxpr = jax.make_jaxpr(protocol.step)(job.sampler, jax.random.key(0), state).jaxpr
+        meshes = [
+            e.params["mesh"] for e in host.equations(jaxpr) if e.primitive.name == "shard_map"
+        ]
+        self.is_distributed = any(getattr(mesh, "is_multi_process", False) for mesh in meshes)
+        calls_host, cores = host.has_callback(jaxpr), _num_cores()
+
+        # One lane lets a black box see every chain's cloud at once, and keeps collectives in order.
+        if calls_host or meshes or jax.default_backend() != "cpu":
+            num_lanes = 1
+        else:
+            num_lanes = num_chains if num_chains <= max(_MOST_THREADS, cores) else cores
+        self._is_batched = num_lanes < num_chains
+        self._has_spare_cores = num_lanes == 1 or num_lanes < cores
+        edges = np.linspace(0, num_chains, num_lanes + 1).astype(int)
+        self._lanes = list(map(slice, edges, edges[1:]) if self._is_batched else edges[:-1])
+        self._threads = ThreadPoolExecutor(num_lanes, thread_name_prefix="jaxmp")
+        # A compilation fills about two cores, and all processes must compile in one order.
+        num_compilers = 1 if self.is_distributed else max(cores // 2, 1)
+        self._compilers = ThreadPoolExecutor(num_compilers, thread_name_prefix="jaxmp")
+
+        step_bytes = trees.nbytes(self.report) + trees.nbytes(self.record) * self.jumps / job.thin
+        capacity = int(np.clip(_BUFFER_BYTES / (step_bytes * num_chains), 1, _MOST_STEPS))
+        # A black box may fail, and a call that fails returns nothing: so it gets one step a call.
+        self.job = Job(job.sampler, job.keep, job.stores, job.thin, 1 if calls_host else capacity)
+        self._settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
+
+    def _in_settings(self, fn: Callable[..., Any], *args: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for name, value in self._settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return fn(*args)
+
+    def _bind(self, fn: Callable[..., Any], chains: Chain, lane: Any, *args: int) -> Any:
+        """The jitted loop, and its arguments for one lane."""
+        jitted = _compiled(fn, self._is_batched, self._has_spare_cores)
+        return jitted, (self.job, trees.take(chains, lane), *map(np.int32, args))
+
+    def _call(self, *call: Any) -> PyTree:
+        jitted, args = self._bind(*call)
+        return jax.tree.map(np.asarray, self._in_settings(jitted, *args))
+
+    def compile(self, lowered: Lowered) -> Future[Any]:
+        """Compile in the background, which needs no Python. A later call finds it done."""
+        return self._compilers.submit(self._in_settings, lowered.compile)
+
+    def compile_loops(self, chains: Chain, *, tunes: bool) -> list[Future[Any]]:
+        calls: list[Any] = [(loop.tune, 0, 0, 0)] * tunes + [(loop.draw, 0, 0, 0, 0)]
+        bound = (self._bind(fn, chains, self._lanes[0], *args) for fn, *args in calls)
+        return [self.compile(jitted.lower(*args)) for jitted, args in bound]
+
+    def run(self, fn: Callable[..., Any], chains: Chain, *args: int) -> PyTree:
+        outputs = list(self._threads.map(lambda x: self._call(fn, chains, x, *args), self._lanes))
+        if len(outputs) == 1:
+            return outputs[0] if self._is_batched else trees.take(outputs[0], None)
+        join: Any = np.concatenate if self._is_batched else np.stack
+        return jax.tree.map(lambda *xs: join(xs), *outputs)
+
+    def close(self) -> None:
+        for pool in (self._threads, self._compilers):
+            pool.shutdown(wait=False, cancel_futures=True)

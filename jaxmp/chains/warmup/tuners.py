@@ -1,0 +1,157 @@
+"""How warm-up turns one `Dial`, or reshapes one `Spread`."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmp.moves.protocol import Dial, Signal, Spread
+from jaxmp.support import trees
+
+# Spreads are estimated between these fractions of the warm-up, and updated at each but the first.
+_WINDOW_EDGES = (0.05, 0.1, 0.175, 0.3, 0.5, 0.8)
+_CLIMB_FROM = 0.2  # the fraction after which a dial with a reward climbs it
+_DITHER, _CLIMB_RATE = 0.4, 0.025
+
+
+class Clock(NamedTuple):
+    """Step t of a warm-up."""
+
+    t: Array
+    num_steps: Any
+    has_windows: bool
+
+    def is_before(self, fraction: float) -> Array:
+        return self.t < fraction * self.num_steps
+
+    def closes_window(self) -> Array:
+        edges = (jnp.asarray(_WINDOW_EDGES) * self.num_steps).astype(jnp.int32)
+        return self.has_windows & jnp.any(self.t == edges)
+
+    def dither(self) -> Array:
+        return jnp.where(self.is_before(_CLIMB_FROM), 0, _DITHER * (1 - 2 * (self.t % 2)))
+
+
+def _optimizer() -> Any:
+    import optax
+
+    return optax.sgd(lambda count: 2.0 * (1 + count / 10) ** -0.6)
+
+
+class _Climb(NamedTuple):
+    """Recent means of a reward and its slack, for the method of Kiefer and Wolfowitz (1952)."""
+
+    reward: Array
+    slack: Array
+
+    def update(self, signal: Signal, clock: Clock) -> tuple["_Climb", Array]:
+        """The new means, and a step up the slope of the log reward."""
+        reward, slack = trees.cast((signal.reward, signal.slack), tuple(self))
+        excess = jnp.clip(reward / (self.reward + 1e-30) - 1, -1, 4)
+        slope = jnp.where(self.slack > 0, excess * clock.dither() / _DITHER**2, -1)
+        means = _Climb(0.95 * self.reward + 0.05 * reward, 0.99 * self.slack + 0.01 * slack)
+        return means, _CLIMB_RATE * slope
+
+
+class DialTuner(NamedTuple):
+    """Robbins-Monro steps, and the mean of the late ones (Polyak and Juditsky 1992)."""
+
+    dial: Dial
+    optimizer_state: Any
+    mean: Array
+    num_averaged: Array
+    climb: _Climb | None
+
+    @classmethod
+    def start(cls, dial: Dial, signal: Signal) -> "DialTuner":
+        dial, zeros = Dial(*(jnp.asarray(x, dial.value.dtype) for x in dial)), 0 * dial.value
+        climb = None if signal.reward is None else _Climb(zeros, zeros)
+        return cls(dial, _optimizer().init(dial.value), dial.value, jnp.int32(0), climb)
+
+    def _at(self, value: Array) -> Dial:
+        value = jnp.clip(value, self.dial.lower, self.dial.upper)
+        return self.dial._replace(value=value.astype(self.mean.dtype))
+
+    def trial(self, clock: Clock) -> Dial:
+        return self.dial if self.climb is None else self._at(self.dial.value + clock.dither())
+
+    def settled(self) -> Dial:
+        return self._at(self.mean)
+
+    def update(self, signal: Signal, clock: Clock) -> "DialTuner":
+        optimizer, climb = _optimizer(), self.climb
+        change, state = optimizer.update(
+            -signal.value.astype(self.mean.dtype), self.optimizer_state
+        )
+        if climb is not None:
+            climb, ascent = climb.update(signal, clock)
+            change = jnp.where(clock.is_before(_CLIMB_FROM), change, ascent)
+        dial = self._at(self.dial.value + change)
+        n = self.num_averaged + ~clock.is_before(0.83 if clock.has_windows else 0.5)
+        mean = self.mean + (dial.value - self.mean) / jnp.maximum(n, 1).astype(self.mean.dtype)
+        new = trees.where(jnp.all(signal.is_active), DialTuner(dial, state, mean, n, climb), self)
+        fresh = optimizer.init(dial.value)  # a new shape needs a new step size
+        state = trees.where(clock.closes_window(), fresh, new.optimizer_state)
+        return new._replace(optimizer_state=state)
+
+
+class _Moments(NamedTuple):
+    """Welford's sums over a window, and the squared length of the path."""
+
+    n: Array
+    mean: Array
+    squares: Array
+    last: Array
+    path: Array
+
+
+class SpreadTuner(NamedTuple):
+    dial: Spread
+    moments: _Moments
+
+    @classmethod
+    def start(cls, dial: Spread, signal: Signal) -> "SpreadTuner":
+        batch = jnp.shape(signal.is_active)
+        zeros = jnp.zeros(trees.size(dial), trees.dtype(dial)).reshape(*batch, -1)
+        return cls(dial, _Moments(zeros[..., 0], zeros, zeros, zeros, zeros))
+
+    def trial(self, clock: Clock) -> Spread:
+        return self.dial
+
+    def settled(self) -> Spread:
+        return self.dial
+
+    def update(self, signal: Signal, clock: Clock) -> "SpreadTuner":
+        if jnp.ndim(signal.is_active):  # one spread for each level of a ladder
+            return jax.vmap(lambda one, each: one.update(each, clock))(self, signal)
+        scales, old = trees.ravel(self.dial.value), self.moments
+        x = trees.ravel(signal.value).astype(scales.dtype)
+        mean = old.mean + (x - old.mean) / (old.n + 1)
+        squares = old.squares + (x - old.mean) * (x - mean)
+        path = jnp.where(old.n > 0, old.path + (x - old.last) ** 2, 0)
+        new = trees.where(signal.is_active, _Moments(old.n + 1, mean, squares, x, path), old)
+        scales = jnp.where(
+            clock.closes_window() & ~clock.is_before(0.075), _reshaped(scales, new), scales
+        )
+        spread = Spread(trees.cast(trees.unravel(scales, self.dial.value), self.dial.value))
+        return SpreadTuner(
+            spread, trees.where(clock.closes_window(), jax.tree.map(jnp.zeros_like, new), new)
+        )
+
+
+def _reshaped(scales: Array, moments: _Moments) -> Array:
+    """`scales` moved toward the window's standard deviations, at the same geometric mean.
+
+    A short window of a slow chain is mostly noise. So each coordinate moves only as far as its
+    change stands out from the error that its effective sample size implies, and from what
+    chance gives among so many coordinates.
+    """
+    variance = moments.squares / moments.n
+    change = 0.5 * jnp.log(variance) - jnp.log(scales)
+    change -= change.mean()
+    effective = moments.path / (4 * variance)  # exact for a slow autoregression
+    change *= change**2 / (change**2 + (1 + 1.5 * math.log(change.size)) / (effective + 1))
+    is_informed = (moments.n >= 10) & jnp.all(jnp.isfinite(change))
+    return jnp.where(is_informed, scales * jnp.exp(change - change.mean()), scales)

@@ -1,0 +1,95 @@
+"""Kernels that each move their own part of a PyTree."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxmp.combinators.combination import Combination
+from jaxmp.moves.protocol import Sampler
+from jaxmp.samplers.foreign import as_sampler
+from jaxmp.support import trees
+from jaxmp.support.trees import Position
+
+
+def blocks(
+    parts: Mapping[Any, Callable[[Position], Any]] | None = None,
+    /,
+    **named: Callable[[Position], Any],
+) -> "Blocks":
+    """Metropolis within Gibbs: update each named part of the position in turn, given the rest.
+
+    A name is a key of a dict, a field of a named tuple, or an index of a tuple. Its function
+    gets the position with that part set to None, and returns a kernel for the part's
+    conditional law. Parts with no function stay fixed.
+
+    Example:
+        >>> sampler = jaxmp.blocks(
+        ...     x=lambda rest: jaxmp.random_walk(lambda x: -(x - rest["y"]) ** 2, num_proposals=4),
+        ...     y=lambda rest: jaxmp.random_walk_metropolis(lambda y: -(rest["x"] - y) ** 2 - y**2),
+        ... )
+        >>> state = sampler.init({"x": 0.0, "y": 0.0})
+    """
+    makers = {**(parts or {}), **named}
+    if not makers:
+        raise ValueError("blocks needs at least one part, as name=function.")
+    for name, make in makers.items():
+        if not callable(make):
+            raise TypeError(f"Block {name!r} must be a function of the rest that returns a kernel.")
+    functions = tuple(trees.as_function(str(name), make) for name, make in makers.items())
+    return Blocks(functions, tuple(makers), None)
+
+
+class Blocks(Combination):
+    """Its `kernels` are the user's functions that make one."""
+
+    names: tuple[Any, ...] = eqx.field(static=True)
+    settings: PyTree  # dials from warm-up, laid over whatever the makers return
+
+    def label(self, values: Any) -> dict[Any, Any]:
+        return dict(zip(self.names, values, strict=True))
+
+    def member(self, i: int, position: Position) -> Sampler:
+        name = self.names[i]
+        kernel = as_sampler(f"Block {name!r}", self.kernels[i](_put(position, name, None)))
+        if kernel.has_replicas():
+            raise ValueError(
+                "parallel_tempering cannot be a block: its hot chains would be left behind "
+                "when another block moves. Temper a kernel of the whole position."
+            )
+        return kernel if self.settings is None else kernel.tuned(self.settings[i])
+
+    def piece(self, i: int, position: Position) -> Position:
+        return _get(position, self.names[i])
+
+    def place(self, i: int, position: Position, piece: Position) -> Position:
+        return _put(position, self.names[i], piece)
+
+    def conform(self, position: Any) -> Position:
+        for name in self.names:
+            part = trees.as_arrays("position", _get(position, name), floating=False)
+            position = _put(position, name, part)
+        for i, name in enumerate(self.names):
+            part = self.member(i, position).conform(_get(position, name))
+            position = _put(position, name, part)
+        return jax.tree.map(jnp.asarray, position)
+
+    def tuned(self, dials: PyTree) -> "Blocks":
+        return Blocks(self.kernels, self.names, dials)
+
+
+def _get(position: Position, name: Any) -> Position:
+    try:
+        is_field = isinstance(name, str) and not isinstance(position, Mapping)
+        return getattr(position, name) if is_field else position[name]
+    except (KeyError, IndexError, AttributeError, TypeError):
+        raise ValueError(
+            f"position has no part {name!r}: name the blocks after its parts."
+        ) from None
+
+
+def _put(position: Position, name: Any, part: Position) -> Position:
+    return eqx.tree_at(lambda x: _get(x, name), position, part, is_leaf=lambda x: x is None)

@@ -1,0 +1,135 @@
+"""What the combinators share: several kernels that take turns on one chain."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxmp.measures import noise
+from jaxmp.moves.protocol import Info, Sampler, Signal
+from jaxmp.support import checks
+from jaxmp.support.trees import Position, Scalar
+
+
+class CombinedState(NamedTuple):
+    position: Position
+    logdensity: Scalar  # the last part's; −inf at a start where any part has no density
+    parts: tuple[Any, ...]  # each as it was after its own last turn
+
+
+class CombinedInfo(Info):
+    """`acceptance_rate` is the mean over the parts that ran; `estimate` has one entry a part."""
+
+    parts: tuple[Any, ...]
+    ran: Array
+
+
+class Combination(Sampler):
+    kernels: tuple[Any, ...]
+
+    @property
+    def _all(self) -> range:
+        return range(len(self.kernels))
+
+    def member(self, i: int, position: Position) -> Sampler:
+        """Kernel i, as it is at `position`."""
+        return self.kernels[i]
+
+    def label(self, values: Any) -> Any:
+        """One value a part, in the container that the user sees."""
+        return tuple(values)
+
+    def _report(self, infos: Any, ran: Array, estimates: Any) -> CombinedInfo:
+        def total(field: str) -> Array:
+            values = jnp.stack(jnp.broadcast_arrays(*(getattr(info, field) for info in infos)))
+            return jnp.sum(jnp.where(ran, values, 0), dtype=values.dtype)
+
+        rate = total("acceptance_rate") / ran.sum().astype(jnp.float32)
+        estimate = self.label(estimates) if jax.tree.leaves(estimates) else None
+        moved, num_nonfinite = total("is_accepted"), total("num_nonfinite")
+        return CombinedInfo(
+            moved, rate, num_nonfinite, rate, None, None, estimate, tuple(infos), ran
+        )
+
+    def _each(self, state: CombinedState) -> Any:
+        return ((self.member(i, state.position), state.parts[i]) for i in self._all)
+
+    def piece(self, i: int, position: Position) -> Position:
+        """What kernel i moves."""
+        return position
+
+    def place(self, i: int, position: Position, piece: Position) -> Position:
+        return piece
+
+    def step(self, key: PRNGKeyArray, state: CombinedState) -> tuple[CombinedState, CombinedInfo]:
+        """Each kernel in turn."""
+        key, infos = checks.key(key), []
+        for i in range(len(state.parts)):
+            state, info = self._turn(key, i, state)
+            infos.append(info)
+        return state, self._report(infos, jnp.ones(len(infos), bool), [x.estimate for x in infos])
+
+    def _turn(self, key: PRNGKeyArray, i: int, state: CombinedState) -> tuple[CombinedState, Info]:
+        """Kernel i takes the chain up where the others left it, and steps."""
+        kernel, piece = self.member(i, state.position), self.piece(i, state.position)
+        part = kernel.restart(noise.subkey(key, 2 * i), state.parts[i], piece)
+        part, info = kernel.step(noise.subkey(key, 2 * i + 1), part)
+        position = self.place(i, state.position, part.position)
+        parts = (*state.parts[:i], part, *state.parts[i + 1 :])
+        return CombinedState(position, self.summarise(part.logdensity), parts), info
+
+    def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> CombinedState:
+        position = self.conform(position)
+        keys = [
+            None if rng_key is None else noise.subkey(checks.key(rng_key), i) for i in self._all
+        ]
+        parts = [self.member(i, position).init(self.piece(i, position), keys[i]) for i in self._all]
+        values = jnp.stack([jnp.asarray(part.logdensity, float) for part in parts])
+        value = jnp.where(jnp.isfinite(values).all(), self.summarise(values[-1]), -jnp.inf)
+        return CombinedState(position, value, tuple(parts))
+
+    def summarise(self, logdensity: Scalar) -> Scalar:
+        """The state's `logdensity`, from that of the part that ran last."""
+        return jnp.asarray(logdensity, float)
+
+    def restart(self, key: PRNGKeyArray, state: CombinedState, position: Position) -> Any:
+        return state._replace(position=position)  # every turn begins with a restart of its own
+
+    def observe(self, position: Position) -> PyTree:
+        values = [self.member(i, position).observe(self.piece(i, position)) for i in self._all]
+        return self.label(values) if jax.tree.leaves(values) else None
+
+    def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
+        return {}  # the parts' densities differ by terms that they never see
+
+    def statistics(self, info: CombinedInfo) -> dict[str, Array]:
+        kernels = _innermost(info)
+        moves = {"part_is_accepted": jnp.stack([part.is_accepted for part in kernels])}
+        flags = [getattr(getattr(part, "inner", part), "is_divergent", None) for part in kernels]
+        flags = [flag for flag in flags if flag is not None]
+        diverging = {"diverging": jnp.array(flags).any()} if flags else {}
+        return super().statistics(info) | moves | diverging
+
+    def parameters(self, state: CombinedState) -> PyTree:
+        return self.label([kernel.parameters(part) for kernel, part in self._each(state)])
+
+    def dials(self, state: CombinedState) -> PyTree:
+        return tuple(kernel.dials(part) for kernel, part in self._each(state))
+
+    def signals(self, state: CombinedState, info: CombinedInfo) -> PyTree:
+        return tuple(
+            jax.tree.map(
+                lambda signal, i=i: signal._replace(is_active=signal.is_active & info.ran[i]),
+                kernel.signals(part, info.parts[i]),
+                is_leaf=lambda x: isinstance(x, Signal),
+            )
+            for i, (kernel, part) in enumerate(self._each(state))
+        )
+
+
+def _innermost(info: Any) -> list[Any]:
+    """The infos of the kernels that are not combinations themselves."""
+    if not isinstance(info, CombinedInfo):
+        return [info]
+    return [each for part in info.parts for each in _innermost(part)]

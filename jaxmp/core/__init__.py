@@ -1,1 +1,0 @@
-"""The three moves of a step, and the Gaussian measure."""

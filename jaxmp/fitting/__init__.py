@@ -1,0 +1,1 @@
+"""Approximations of a posterior, for samplers to propose from."""

@@ -1,0 +1,1 @@
+"""Noise, and the laws that are made from it: Gaussians, priors and references."""

@@ -1,0 +1,171 @@
+"""The Gaussian measure on a PyTree."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxmp.measures import noise, roots
+from jaxmp.support import checks, trees
+from jaxmp.support.trees import LogDensity, Position, Scalar
+
+
+class Gaussian(trees.Node):
+    """N(mean, C) on any PyTree of arrays. Give at most one form of C; none means the identity.
+
+    Args:
+        mean: a PyTree. A scalar broadcasts against `std` or `cov`.
+        std: independent standard deviations. A scalar broadcasts against `mean`.
+        cov: a dense matrix over the flattened position, in the order of `jax.tree.leaves`.
+        sqrt_cov: a linear function L from white noise to a position, with C = L Lᵀ.
+        noise_shape: the shape of the array that `sqrt_cov` takes, if not that of `mean`.
+
+    Example:
+        >>> prior = jaxmp.Gaussian({"field": jnp.zeros(3), "level": 1.0}, 0.5)
+        >>> prior.sample(jax.random.key(0), (10,))["field"].shape
+        (10, 3)
+    """
+
+    mean: Position
+    root: roots.Root
+
+    def __init__(
+        self,
+        mean: PyTree,
+        std: PyTree = None,
+        *,
+        cov: Float[Array, "d d"] | None = None,
+        sqrt_cov: Callable[[PyTree], PyTree] | None = None,
+        noise_shape: tuple[int, ...] | None = None,
+    ) -> None:
+        if sum(form is not None for form in (std, cov, sqrt_cov)) > 1:
+            raise ValueError("Give only one of std, cov and sqrt_cov.")
+        if noise_shape is not None and sqrt_cov is None:
+            raise ValueError("noise_shape describes the input of sqrt_cov: give both or neither.")
+        checks.finite("mean", mean)
+        given, mean = mean, trees.as_arrays("mean", mean)
+        is_scalar = eqx.is_array(mean) and mean.ndim == 0
+        if sqrt_cov is not None:
+            self.mean, self.root = _matrix_free(mean, sqrt_cov, noise_shape)
+        elif cov is not None:
+            self.mean = jnp.full(np.shape(cov)[:1], mean) if is_scalar else mean
+            self.root = roots.Dense("cov", cov)
+            self.root.check_fits("cov", self.mean)
+        else:
+            checks.positive("std", std)
+            std = trees.as_arrays("std", 1.0 if std is None else std)
+            self.mean = _widen(mean, std)
+            if isinstance(given, int | float):  # a plain number has no precision of its own
+                self.mean = trees.cast(self.mean, std)
+            self.root = roots.Diagonal(trees.ravel(trees.broadcast("std", std, self.mean)))
+
+    @property
+    def std(self) -> Position:
+        """The standard deviation of each coordinate."""
+        if isinstance(self.root, roots.Diagonal):
+            return trees.unravel(self.root.std, self.mean)
+        if isinstance(self.root, roots.Dense):
+            return trees.unravel(jnp.linalg.norm(self.root.cholesky, axis=1), self.mean)
+        raise AttributeError("A matrix-free Gaussian has no std: estimate it from sample().")
+
+    def color(self, white: Float[Array, " n"]) -> Position:
+        """L z: white noise made a draw from N(0, C)."""
+        return trees.unravel(self.root.color(white), self.mean)
+
+    def point(self, white: Float[Array, " n"]) -> Position:
+        """mean + L z."""
+        return trees.add(self.mean, self.color(white))
+
+    def around(self, key: PRNGKeyArray, row: Any, center: Position, scale: Scalar) -> Position:
+        """center + scale · ξ, with ξ ~ N(0, C) from a row of the key."""
+        if isinstance(self.root, roots.Diagonal):
+            return noise.normal_around(key, row, center, self.root.std, scale)
+        white = noise.normal(key, row, self.root.size, trees.dtype(center))
+        return trees.add(center, self.color(white), scale)
+
+    def whiten(self, x: Position) -> Float[Array, " n"]:
+        """L⁻¹ (x − mean)."""
+        return self.root.whiten(trees.ravel(trees.add(self.conform("x", x), self.mean, -1)))
+
+    def conform(self, name: str, x: PyTree, role: str = "Gaussian") -> Position:
+        """`x` as a PyTree of arrays, which must have the shapes of the mean."""
+        arrays = trees.as_arrays(name, x)
+        if not trees.same_shapes(arrays, self.mean):
+            raise ValueError(
+                f"{name} has shape {trees.describe(arrays)} but the {role} has shape "
+                f"{trees.describe(self.mean)}: make them the same."
+            )
+        return arrays
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Position:
+        """Independent draws, with `shape` as the leading axes of every leaf."""
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        key, n, dtype = checks.key(key), self.root.size, trees.dtype(self.mean)
+        draws = jax.vmap(lambda j: self.point(noise.normal(key, j, n, dtype)))(
+            jnp.arange(math.prod(shape))
+        )
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draws)
+
+    def logdensity(self, x: Position) -> Scalar:
+        """The log density at one position.
+
+        With `sqrt_cov` it omits the constant log det L and costs an iterative solve, which
+        gives NaN where it fails.
+        """
+        white = self.whiten(x)
+        constant = self.root.log_det() + 0.5 * white.size * math.log(2 * math.pi)
+        return -0.5 * jnp.sum(white**2) - constant.astype(white.dtype)
+
+    def log_ratio_of(self, other: "Gaussian") -> LogDensity:
+        """The function log other(x) − log self(x), up to a constant."""
+        if other.root.size != self.root.size:
+            raise ValueError("reference and prior must span the same space: match noise_shape.")
+        return jax.tree_util.Partial(_log_ratio, other, self)
+
+
+def _log_ratio(top: Gaussian, bottom: Gaussian, x: Position) -> Scalar:
+    a, b = top.whiten(x), bottom.whiten(x)
+    return 0.5 * jnp.sum((b - a) * (b + a))  # two long sums would cancel
+
+
+def check_gaussian(name: str, value: Gaussian) -> Gaussian:
+    if not isinstance(value, Gaussian):
+        raise TypeError(f"{name} must be a jaxmp.Gaussian, got {type(value).__name__}.")
+    return value
+
+
+def _widen(mean: PyTree, std: PyTree) -> Position:
+    """`mean` with each scalar spread over the matching part of `std`."""
+
+    def widen(value: Array, part: PyTree) -> PyTree:
+        return value if value.ndim else trees.broadcast("mean", value, part)
+
+    try:
+        return jax.tree.map(widen, mean, std)
+    except ValueError:  # `std` is the shallower tree
+        return mean
+
+
+def _matrix_free(
+    mean: PyTree, sqrt_cov: Callable[[PyTree], PyTree], noise_shape: tuple[int, ...] | None
+) -> tuple[Position, roots.Root]:
+    apply = trees.as_function("sqrt_cov", sqrt_cov)
+    shapes = trees.shapes(mean)
+    if noise_shape is not None:
+        shapes = jax.ShapeDtypeStruct(noise_shape, trees.dtype(mean))
+    output = jax.eval_shape(lambda z: apply(z), shapes)
+    if any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in jax.tree.leaves(output)):
+        raise TypeError("sqrt_cov must return real arrays: use irfft, or take the real part.")
+    root = roots.MatrixFree(apply, trees.Opaque(shapes))
+    z = jnp.cos(jnp.arange(root.size, dtype=trees.dtype(mean)))
+    once, twice = root.color(z), root.color(-2 * z)
+    if not checks.is_traced(once) and not (
+        jnp.linalg.norm(twice + 2 * once) <= 1e-3 * jnp.linalg.norm(once)
+    ):
+        raise ValueError("sqrt_cov must be linear and finite: move any offset into mean.")
+    return trees.broadcast("mean", mean, output), root

@@ -1,0 +1,125 @@
+"""Random numbers by address: a key names an endless table, and row j belongs to point j.
+
+Any device can therefore make any proposal, and make it again, with no key splitting. The
+entries are Threefry-2x32 with 20 rounds (Salmon et al. 2011), JAX's default generator. It is
+written out here because JAX lowers it to a loop on a CPU, which XLA cannot fuse.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from jaxmp.support import hints, trees
+from jaxmp.support.trees import Position
+
+_Words = UInt32[Array, "2"]
+_Terms = tuple[Array, ...]  # the centre, std and scale of `normal_around`, or nothing
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def _words(key: PRNGKeyArray) -> _Words:
+    words = jax.random.key_data(key)
+    is_other_kind = words.shape != (2,)
+    return jax.random.bits(key, (2,), jnp.uint32) if is_other_kind else words
+
+
+def threefry(key: PRNGKeyArray, row: Any, column: Any) -> tuple[UInt32[Array, "..."], ...]:
+    """The two random words at (row, column)."""
+    return _threefry(_words(key), row, column)
+
+
+@jax.jit
+def _threefry(words: _Words, row: Any, column: Any) -> tuple[UInt32[Array, "..."], ...]:
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
+    a, b = jnp.broadcast_arrays(jnp.asarray(row), jnp.asarray(column))
+    a, b = a.astype(jnp.uint32) + schedule[0], b.astype(jnp.uint32) + schedule[1]
+    for block in range(1, 6):
+        for bits in _ROTATIONS[(block - 1) % 2]:
+            a = lax.add(a, b)
+            left = lax.shift_left(b, np.uint32(bits))
+            right = lax.shift_right_logical(b, np.uint32(32 - bits))
+            b = lax.bitwise_xor(a, lax.bitwise_or(left, right))
+        a, b = a + schedule[block % 3], b + (schedule[(block + 1) % 3] + np.uint32(block))
+    return a, b
+
+
+def subkey(key: PRNGKeyArray, row: Any) -> PRNGKeyArray:
+    """A fresh key, in place of the numbers of a row."""
+    return jax.random.wrap_key_data(jnp.stack(threefry(key, row, 0)), impl="threefry2x32")
+
+
+def _unit(words: Array, dtype: Any) -> Array:
+    """Uniform on (0, 1]. It goes through int32, which CPUs convert in one instruction."""
+    return ((words >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+
+
+def uniform(key: PRNGKeyArray, row: Any, size: int, dtype: Any) -> Float[Array, " size"]:
+    """The start of a row as uniform numbers strictly between 0 and 1."""
+    words, _ = threefry(key, row, jnp.arange(size, dtype=jnp.uint32))
+    return jnp.minimum(_unit(words, dtype), 1 - jnp.finfo(dtype).epsneg)
+
+
+def index_or_uniform(key: PRNGKeyArray, index: Array, size: int) -> Array:
+    """`index`, or if it is negative one drawn uniformly below `size`, from row `size`."""
+    word, _ = threefry(key, size, 0)
+    return jnp.where(index < 0, (word % np.uint32(size)).astype(jnp.int32), index)
+
+
+def normal(key: PRNGKeyArray, row: Any, size: int, dtype: Any) -> Float[Array, " size"]:
+    """The start of a row as standard normal numbers."""
+    return _normal(_words(key), row, (), size, jnp.promote_types(dtype, jnp.float32)).astype(dtype)
+
+
+def normal_around(
+    key: PRNGKeyArray, row: Any, center: Position, std: Float[Array, " d"], scale: Any = 1
+) -> Position:
+    """center + scale · std · z, with z the normals of a row.
+
+    Where no leaf needs rounding, the sum is part of the generator's last loop.
+    """
+    size, dtype = trees.size(center), trees.dtype(center)
+    std = std.astype(dtype)
+    if dtype.itemsize < 4 or any(x.dtype != dtype for x in jax.tree.leaves(center)):
+        return trees.add(center, trees.unravel(std * normal(key, row, size, dtype), center), scale)
+    terms = (trees.ravel(center), std, jnp.asarray(scale, dtype))
+    return trees.unravel(_normal(_words(key), row, terms, size, dtype), center)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _normal(words: _Words, row: Any, terms: _Terms, size: int, dtype: Any) -> Array:
+    draw = functools.partial(_box_muller, size=size, dtype=dtype)
+    return hints.batch_last(draw, size)(jnp.asarray(row), words, terms)
+
+
+def _box_muller(rows: Array, words: _Words, terms: _Terms, size: int, dtype: Any) -> Array:
+    """Box and Muller's transform, shaped (size, *rows.shape): all cosines, then all sines."""
+    half, ones = (size + 1) // 2, (1,) * rows.ndim
+    columns = jnp.arange(hints.even_length(half), dtype=jnp.uint32).reshape(-1, *ones)
+    a, b = _threefry(words, rows[None], columns)
+    # A CPU kernel has one output. As a complex number, both words come from one pass.
+    pair = hints.settle(lax.complex(_unit(a, dtype), _unit(b, dtype)))[None, :half]
+    turns = jnp.abs(pair.imag - jnp.array([0.5, 0.25], dtype).reshape(2, 1, *ones))
+    sines = _sine(2 * math.pi * (0.25 - jnp.minimum(turns, 1 - turns)))
+    both = jnp.sqrt(-2 * jnp.log(pair.real)) * sines
+    if terms:
+        center, std = (jnp.pad(x, (0, size % 2)).reshape(2, half, *ones) for x in terms[:2])
+        both = center + terms[2] * (std * both)
+    if rows.ndim:
+        return hints.settle(both.reshape(2 * half, -1)[:size])
+    # Stored in both shapes, or the loop that writes it or the one that reads would divide indices.
+    return hints.settle(hints.settle(both).reshape(-1))[:size]
+
+
+def _sine(x: Array) -> Array:
+    """sin x to rounding for |x| ≤ π/2. Unlike `jnp.sin`, a polynomial is vectorised."""
+    orders = reversed(range(11 if x.dtype == jnp.float64 else 6))
+    terms: list[Any] = [(-1) ** k / math.factorial(2 * k + 1) for k in orders]
+    return x * functools.reduce(lambda series, term: series * (x * x) + term, terms)

@@ -1,0 +1,1 @@
+"""Inverse problems, and black boxes with their workers."""

@@ -1,0 +1,1 @@
+"""The protocol of a kernel, and its three moves: propose, weigh, select."""

@@ -1,0 +1,1 @@
+"""PyTree helpers, argument checks and compiler hints: no MCMC."""

@@ -1,0 +1,70 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmp
+from jaxmp.testing import check_invariance
+from tests.helpers import KEY, normal, skewed, skewed_draws
+
+RNG = np.random.default_rng(0)
+ROOT, MATRIX, MEAN = (
+    np.tril(RNG.normal(size=(30, 30))) / 8 + np.eye(30),
+    RNG.normal(size=(4, 30)),
+    RNG.normal(size=30),
+)
+
+
+@pytest.mark.parametrize("form", ["cov", "sqrt_cov"])
+def test_is_exact_for_a_linear_problem(form):
+    cov, data = ROOT @ ROOT.T, np.arange(4.0)
+    with jax.enable_x64():
+        prior = jaxmp.Gaussian(MEAN, **{form: cov if form == "cov" else lambda z: ROOT @ z})
+        problem = jaxmp.InverseProblem(lambda q: MATRIX @ q, prior, data, 0.05)
+        fit = jaxmp.laplace(problem.loglikelihood, prior, rank=6)
+        root = np.asarray(jax.vmap(fit.color)(jnp.eye(30)))
+        sampler = jaxmp.pcn(problem.loglikelihood, prior, rho=0, reference=fit)
+        rate = jax.jit(sampler.step)(KEY, sampler.init(fit.mean))[1].acceptance_rate
+        points = fit.sample(KEY, 5)
+        gaps = np.asarray(
+            jax.jit(jax.vmap(lambda q: fit.logdensity(q) - problem.logdensity(q)))(points)
+        )
+    gain = cov @ MATRIX.T @ np.linalg.inv(MATRIX @ cov @ MATRIX.T + 0.0025 * np.eye(4))
+    np.testing.assert_allclose(fit.mean, MEAN + gain @ (data - MATRIX @ MEAN), atol=1e-8)
+    np.testing.assert_allclose(root.T @ root, cov - gain @ MATRIX @ cov, atol=1e-8)
+    assert float(rate) == pytest.approx(1, abs=1e-6) and np.ptp(gaps) < 1e-6
+
+
+@pytest.mark.parametrize("is_own_prior", [True, False])
+def test_a_rank_too_low_leaves_the_target_exact(is_own_prior):
+    prior = jaxmp.Gaussian(jnp.array([0.5, 0.0, 1.0]), 1.5)
+    fit = jaxmp.laplace(lambda q: skewed(q) - prior.logdensity(q), prior, rank=1)
+    prior = prior if is_own_prior else jaxmp.Gaussian(jnp.zeros(3), 2.0)
+    likelihood = lambda q: skewed(q) - prior.logdensity(q)
+    check_invariance(
+        KEY, jaxmp.mpcn(likelihood, prior, num_proposals=3, reference=fit), skewed_draws()
+    )
+
+
+def test_needs_no_square_matrix():
+    prior = jaxmp.Gaussian({"field": jnp.zeros(200_000)}, 1.0)  # a matrix would take 160 GB
+    fit = jaxmp.laplace(lambda q: normal(3 * (q["field"][:2] - 1)), prior, rank=2)
+    np.testing.assert_allclose(fit.eigenvalues, 9, rtol=1e-3)
+    np.testing.assert_allclose(fit.mean["field"][:3], [0.9, 0.9, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "fn, options, message",
+    [
+        (lambda q: normal(q[0] ** 2 - 4), {}, "saddle"),
+        (lambda q: jnp.log(q[0] - 1), {}, "not finite"),
+        (
+            lambda q: normal(30 * (jnp.sinh(q) - jnp.array([3, 40]))),
+            {"max_steps": 1},
+            "short of it",
+        ),
+    ],
+)
+def test_failures_are_reported(fn, options, message):
+    with pytest.raises(RuntimeError, match=message):
+        jaxmp.laplace(fn, jaxmp.Gaussian(jnp.zeros(2), 1.0), **options)

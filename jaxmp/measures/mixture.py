@@ -1,0 +1,166 @@
+"""A mixture of Student-t laws on the white vector, each the prior plus a change of low rank."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmp.measures import noise
+from jaxmp.support import checks, trees
+from jaxmp.support.trees import Scalar
+
+MOST_DEGREES = 64  # a χ² variable is a sum of so many squares, which needs no rejection loop
+
+White = Float[Array, " d"]
+
+
+class Latent(NamedTuple):
+    """A component, and the factor on its scales. Given these, the mixture is a Gaussian."""
+
+    component: Int[Array, ""]
+    stretch: Scalar
+
+
+class StudentMixture(trees.Node):
+    """Σₖ wₖ qₖ, where qₖ is a Student-t law along a few directions and N(mₖ, I) across them.
+
+    A draw is mₖ + g + Vₖᵀ (τ Sₖ − I) Vₖ g, with g ~ N(0, I) and τ² = νₖ / χ²(νₖ). The stretch τ
+    leaves the other directions alone, so qₖ has a density against the prior in any dimension.
+
+    Args:
+        weights: w, up to a factor.
+        means: m.
+        directions: V, orthonormal rows. A component of lower rank ends with rows of zeros.
+        scales: the diagonals of S.
+        degrees: ν, whole numbers from 1 to 64.
+    """
+
+    log_weights: Float[Array, " k"]
+    means: Float[Array, "k d"]
+    directions: Float[Array, "k r d"]
+    scales: Float[Array, "k r"]
+    degrees: Int[Array, " k"]
+    ranks: Int[Array, " k"]
+    log_peaks: Float[Array, " k"]  # log wₖ qₖ(mₖ) / N(0; 0, I)
+
+    def __init__(
+        self, weights: Any, means: Any, directions: Any, scales: Any, degrees: Any
+    ) -> None:
+        checks.positive("weights", weights)
+        checks.positive("scales", scales)
+        is_whole = lambda x: np.isin(x, np.arange(1, MOST_DEGREES + 1))  # noqa: E731
+        checks.require("degrees", degrees, is_whole, f"whole numbers from 1 to {MOST_DEGREES}")
+        self.means = jnp.asarray(means)
+        dtype, is_used = self.means.dtype, np.any(directions, axis=2)
+        scales, degrees, ranks = np.where(is_used, scales, 1), np.asarray(degrees), is_used.sum(1)
+        log_weights = np.log(np.asarray(weights) / np.sum(weights))
+        self.log_weights = jnp.asarray(log_weights, dtype)
+        self.directions, self.scales = jnp.asarray(directions, dtype), jnp.asarray(scales, dtype)
+        self.degrees, self.ranks = jnp.asarray(degrees, jnp.int32), jnp.asarray(ranks, jnp.int32)
+        peaks = [log_peak(*each) for each in zip(scales, degrees, ranks, strict=True)]
+        self.log_peaks = jnp.asarray(log_weights + peaks, dtype)
+
+    def color(self, latent: Latent, white: White) -> White:
+        """The point that N(0, I) noise gives, for this component and stretch."""
+        k = latent.component
+        return self.means[k] + self._rescale(k, white, latent.stretch * self.scales[k])
+
+    def whiten(self, latent: Latent, z: White) -> White:
+        """The reverse of `color`."""
+        k = latent.component
+        return self._rescale(k, z - self.means[k], 1 / (latent.stretch * self.scales[k]))
+
+    def draw_latent(self, key: PRNGKeyArray) -> Latent:
+        """A component and its stretch, by their own law."""
+        k = _choose(key, self.log_weights)
+        nu = self.degrees[k]
+        return Latent(k, jnp.sqrt(nu / _chi_squared(key, nu, MOST_DEGREES, self.means.dtype)))
+
+    def latent_given(self, key: PRNGKeyArray, z: White) -> Latent:
+        """A component and its stretch, by their law given the point that they made."""
+        log_parts, squares = self._log_parts(z)
+        k, most = _choose(key, log_parts), MOST_DEGREES + self.scales.shape[1]
+        chi_squared = _chi_squared(key, self.degrees[k] + self.ranks[k], most, self.means.dtype)
+        return Latent(k, jnp.sqrt((self.degrees[k] + squares[k]) / chi_squared))
+
+    def crank_nicolson(self, key: PRNGKeyArray, row: Any, x: White, rho: Scalar) -> White:
+        """Move the noise behind x by pCN, and with probability 1 − ρ² draw a new latent too.
+
+        Noise and latent are independent, and each move is reversible for its own law. So the
+        whole is reversible for the mixture: local near ρ = 1, and an independent draw at ρ = 0.
+        """
+        key, dtype = noise.subkey(key, row), self.means.dtype
+        renewal = jnp.asarray((1 - rho) * (1 + rho), dtype)
+        here = self.latent_given(noise.subkey(key, 0), x)
+        is_renewed = noise.uniform(key, 1, 1, dtype)[0] < renewal
+        there = trees.where(is_renewed, self.draw_latent(noise.subkey(key, 2)), here)
+        fresh = jnp.sqrt(renewal) * noise.normal(key, 3, x.size, dtype)
+        white = jnp.asarray(rho, dtype) * self.whiten(here, x) + fresh
+        return self.color(there, white).astype(x.dtype)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Array:
+        """Independent draws, with `shape` as the leading axes."""
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        key, size = checks.key(key), self.means.shape[1]
+
+        def draw(j: Array) -> White:
+            own = noise.subkey(key, j)
+            return self.color(self.draw_latent(own), noise.normal(own, 2, size, self.means.dtype))
+
+        return jax.vmap(draw)(jnp.arange(math.prod(shape))).reshape(*shape, size)
+
+    def log_ratio(self, z: White) -> Scalar:
+        """log N(z; 0, I) − log self(z), with all constants."""
+        return -logsumexp(self._log_parts(z)[0])
+
+    def log_ratio_of(self, prior: Any = None) -> Any:
+        """`log_ratio` as a PyTree. The prior of the white vector is always N(0, I)."""
+        return jax.tree_util.Partial(StudentMixture.log_ratio, self)
+
+    def logdensity(self, z: White) -> Scalar:
+        return -0.5 * (jnp.sum(z**2) + z.size * math.log(2 * math.pi)) - self.log_ratio(z)
+
+    def _log_parts(self, z: White) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+        """log wₖ qₖ(z) / N(z; 0, I), and the squared lengths of Sₖ⁻¹ Vₖ (z − mₖ).
+
+        ‖z‖² cancels on paper: for a field it would swamp the rest in floating point.
+        """
+        along = jnp.einsum("krd,kd->kr", self.directions, z - self.means, precision="highest")
+        squares = jnp.sum((along / self.scales) ** 2, axis=1)
+        shift = jnp.sum(self.means * (z - 0.5 * self.means), axis=1)
+        student = 0.5 * (self.degrees + self.ranks) * jnp.log1p(squares / self.degrees)
+        return self.log_peaks + shift + 0.5 * jnp.sum(along**2, axis=1) - student, squares
+
+    def _rescale(self, k: Array, x: White, factors: Array) -> White:
+        """x with its part along each direction of component k multiplied by a factor."""
+        v = self.directions[k]
+        along = jnp.matmul(v, x, precision="highest")
+        # At full rank x − VᵀV x is only rounding error, which a narrow direction would magnify.
+        is_full = self.ranks[k] == x.size
+        change = jnp.matmul(
+            along * jnp.where(is_full, factors, factors - 1), v, precision="highest"
+        )
+        return jnp.where(is_full, change, x + change)
+
+
+def log_peak(scales: np.ndarray, degrees: int, rank: int) -> float:
+    """The log of a Student-t density at its centre, over that of N(0, I) at its own."""
+    gammas = math.lgamma((degrees + rank) / 2) - math.lgamma(degrees / 2)
+    return gammas - rank / 2 * math.log(degrees / 2) - float(np.log(scales).sum())
+
+
+def _choose(key: PRNGKeyArray, log_odds: Array) -> Int[Array, ""]:
+    """An index by Gumbel's trick, from row 0."""
+    waits = -jnp.log1p(-noise.uniform(key, 0, log_odds.size, log_odds.dtype))
+    return jax.lax.argmax(log_odds - jnp.log(waits), 0, jnp.int32)
+
+
+def _chi_squared(key: PRNGKeyArray, degrees: Array, most: int, dtype: Any) -> Scalar:
+    """A χ² variable with at most `most` degrees of freedom, from row 1."""
+    squares = noise.normal(key, 1, most, dtype) ** 2
+    total = jnp.sum(jnp.where(jnp.arange(most) < degrees, squares, 0))
+    return jnp.maximum(total, jnp.finfo(dtype).eps ** 2)

@@ -21,7 +21,7 @@ from experiments.helpers.measure import (
 from experiments.helpers.targets import standard_normal
 from jaxmp.chains.lanes import compiler_options
 from jaxmp.measures import noise
-from jaxmp.moves import weighing
+from jaxmp.moves import batches
 
 SIZES = (
     *((p, 100) for p in (1, 100, 1000, 10_000, 1_000_000)),
@@ -42,7 +42,7 @@ def faster(fn: Callable[..., Any], options: dict[str, Any], *args: Any) -> Calla
 
 def floor(p: int, d: int, num_steps: int, options: dict[str, Any]) -> Callable[[], Any]:
     """Drawing a step's noise alone and then its densities alone, in the same batches."""
-    num_batches, batch = weighing.equal_batches(p, weighing.default_batch_size(d))
+    num_batches, batch = batches.equal_batches(p, batches.default_batch_size(d))
     is_short = d < 32  # stored transposed, as in a step
 
     def draw(key: jax.Array, first: Any) -> jax.Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxmp.combinators.combination import Combination
+from jaxmp.combinators.tempering import ParallelTempering
 from jaxmp.moves.protocol import Sampler
 from jaxmp.samplers.foreign import as_sampler
 from jaxmp.support import trees
@@ -55,7 +56,7 @@ class Blocks(Combination):
     def member(self, i: int, position: Position) -> Sampler:
         name = self.names[i]
         kernel = as_sampler(f"Block {name!r}", self.kernels[i](_put(position, name, None)))
-        if kernel.has_replicas():
+        if has_ladder(kernel):
             raise ValueError(
                 "parallel_tempering cannot be a block: its hot chains would be left behind "
                 "when another block moves. Temper a kernel of the whole position."
@@ -93,3 +94,8 @@ def _get(position: Position, name: Any) -> Position:
 
 def _put(position: Position, name: Any, part: Position) -> Position:
     return eqx.tree_at(lambda x: _get(x, name), position, part, is_leaf=lambda x: x is None)
+
+
+def has_ladder(kernel: Sampler) -> bool:
+    nodes = jax.tree.leaves(kernel, is_leaf=lambda x: isinstance(x, ParallelTempering))
+    return any(isinstance(x, ParallelTempering) for x in nodes)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise
-from jaxmp.moves.protocol import Info, Sampler, Signal
+from jaxmp.moves.protocol import Info, Sampler
+from jaxmp.moves.roles import Signal
 from jaxmp.support import checks
 from jaxmp.support.trees import Position, Scalar
 

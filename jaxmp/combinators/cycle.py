@@ -64,9 +64,6 @@ class _Whole(Combination):
         starts = (kernel.draw_start(key) for kernel in self.kernels)
         return next((start for start in starts if start is not None), None)
 
-    def has_replicas(self) -> bool:
-        return any(kernel.has_replicas() for kernel in self.kernels)
-
     def tuned(self, dials: PyTree) -> "_Whole":
         kernels = tuple(k.tuned(d) for k, d in zip(self.kernels, dials, strict=True))
         return trees.replace(self, kernels=kernels)

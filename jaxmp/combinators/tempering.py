@@ -8,7 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise
-from jaxmp.moves.protocol import Dial, Heat, Info, Sampler, Signal, Temperable
+from jaxmp.measures.references import Either
+from jaxmp.moves.protocol import Heat, Info, Sampler, Temperable
+from jaxmp.moves.roles import Dial, Signal
+from jaxmp.samplers.with_reference import WithReference
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
@@ -120,8 +123,8 @@ class ParallelTempering(Sampler):
         key, n, reference = checks.key(key), self.betas.size, self._reference_fn()
 
         def move(i: Array, beta: Scalar, settings: PyTree, level: Any) -> Any:
-            heat = Heat(beta, reference)
-            return self._level(settings).tempered_step(noise.subkey(key, i), level, heat)
+            kernel = _with_measure(self._level(settings), is_cold=beta == 1)
+            return kernel.tempered_step(noise.subkey(key, i), level, Heat(beta, reference))
 
         levels, infos = jax.vmap(move)(jnp.arange(n), self.betas, self.settings, state.levels)
 
@@ -161,9 +164,6 @@ class ParallelTempering(Sampler):
     def draw_start(self, key: PRNGKeyArray) -> Position | None:
         return getattr(self.reference.value, "sample", self.sampler.draw_start)(key)
 
-    def has_replicas(self) -> bool:
-        return True
-
     def observe(self, position: Position) -> PyTree:
         return self.sampler.observe(position)
 
@@ -194,3 +194,15 @@ class ParallelTempering(Sampler):
         rising = jnp.cumsum(jax.nn.softmax(dials["ladder"].value)[:0:-1])
         betas = jnp.concatenate([jnp.ones(1), jnp.minimum(rising[::-1], 1), jnp.zeros(1)])
         return ParallelTempering(self.sampler, self.reference, betas, dials["levels"])
+
+
+def _with_measure(sampler: Any, *, is_cold: Array) -> Any:
+    """Hot levels propose from the prior: a reference for the posterior would pin them down."""
+
+    def choose(node: Any) -> Any:
+        if not isinstance(node, WithReference) or node.reference is None:
+            return node
+        either = Either(is_cold, node.reference, node.prior)
+        return trees.replace(node, reference=either, log_ratio=either.log_ratio(node.log_ratio))
+
+    return jax.tree.map(choose, sampler, is_leaf=lambda node: isinstance(node, WithReference))

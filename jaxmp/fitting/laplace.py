@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmp.measures import noise, roots
 from jaxmp.measures.gaussian import Gaussian, check_gaussian
-from jaxmp.moves.cloud import evaluate
+from jaxmp.moves.weighing import evaluate
 from jaxmp.support import checks, freshness, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 

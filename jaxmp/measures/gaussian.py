@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise, roots
+from jaxmp.measures.references import Invariant
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 
-class Gaussian(trees.Node):
+class Gaussian(Invariant):
     """N(mean, C) on any PyTree of arrays. Give at most one form of C; none means the identity.
 
     Args:
@@ -81,12 +82,17 @@ class Gaussian(trees.Node):
         """mean + L z."""
         return trees.add(self.mean, self.color(white))
 
-    def around(self, key: PRNGKeyArray, row: Any, center: Position, scale: Scalar) -> Position:
-        """center + scale · ξ, with ξ ~ N(0, C) from a row of the key."""
+    def crank_nicolson(self, key: PRNGKeyArray, row: Any, x: Position, rho: Scalar) -> Position:
+        """m + ρ(x − m) + √(1 − ρ²) ξ, with ξ ~ N(0, C) from a row of the key."""
+        rho = jnp.asarray(rho, trees.dtype(x))
+        pulled, spread = (
+            trees.add(x, trees.add(x, self.mean, -1), rho - 1),
+            jnp.sqrt((1 - rho) * (1 + rho)),
+        )
         if isinstance(self.root, roots.Diagonal):
-            return noise.normal_around(key, row, center, self.root.std, scale)
-        white = noise.normal(key, row, self.root.size, trees.dtype(center))
-        return trees.add(center, self.color(white), scale)
+            return noise.normal_around(key, row, pulled, self.root.std, spread)
+        white = noise.normal(key, row, self.root.size, trees.dtype(x))
+        return trees.add(pulled, self.color(white), spread)
 
     def whiten(self, x: Position) -> Float[Array, " n"]:
         """L⁻¹ (x − mean)."""

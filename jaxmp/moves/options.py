@@ -7,7 +7,7 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from jaxmp.moves import weighing
+from jaxmp.moves import batches
 from jaxmp.moves.selection import Barker, Selection
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import Position
@@ -67,8 +67,13 @@ class Options(eqx.Module):
         self.num_jumps = checks.count("num_jumps", num_jumps)
         self.observable = trees.as_optional_function("observable", observable)
         self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
-        self.mesh = None if mesh is None else weighing.line_of_devices(mesh)
+        self.mesh = None if mesh is None else batches.line_of_devices(mesh)
         self.selection.check(self.num_proposals, symmetric=self.num_jumps > 1)
 
     def target_rate(self) -> Any:
         return self.selection.target_rate(self.num_proposals)
+
+    def observe(self, position: Position) -> PyTree:
+        if self.observable is None:
+            return None
+        return trees.as_arrays("observable's value", self.observable(position))

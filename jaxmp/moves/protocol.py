@@ -1,4 +1,4 @@
-"""What every sampler is: a pure `init` and `step`, and what a driver may ask of it."""
+"""What every sampler is: a pure `init` and `step`."""
 
 import abc
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from jaxmp.support import trees
+from jaxmp.moves.roles import Reporting, Starting, Tuning
 from jaxmp.support.trees import Position, Scalar
 
 
@@ -50,37 +50,10 @@ class Info(eqx.Module):
     estimate: PyTree
 
 
-class Dial(NamedTuple):
-    """An unconstrained number that warm-up turns until its signal averages zero."""
-
-    value: Array
-    lower: Any = -30.0
-    upper: Any = 30.0
-
-
-class Spread(NamedTuple):
-    """A scale for each number of a PyTree, made proportional to the spread of its signal."""
-
-    value: PyTree
-
-
-class Signal(NamedTuple):
-    """One step's evidence for a `Dial` (positive to raise it) or a `Spread` (a point).
-
-    A dial with a `reward` is then turned further, to the highest mean reward at which the
-    mean `slack` is still positive.
-    """
-
-    value: PyTree
-    is_active: Any = True
-    reward: Array | None = None
-    slack: Array | None = None
-
-
-class Sampler(trees.Node):
+class Sampler(Starting, Reporting, Tuning):
     """A Markov kernel. All its leaves are arrays, so it can be an argument of `jax.jit`.
 
-    `init` and `step` follow BlackJAX. The other methods serve `sample` and the combinators.
+    `init` and `step` follow BlackJAX. They are all that a new kernel needs.
     """
 
     @abc.abstractmethod
@@ -90,54 +63,6 @@ class Sampler(trees.Node):
     @abc.abstractmethod
     def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
         """The next state, and an `Info`."""
-
-    def conform(self, position: Any) -> Position:
-        """A user's start as a position, or an error."""
-        return trees.as_arrays("position", position)
-
-    def has_replicas(self) -> bool:
-        """Whether the state holds other chains, which `init` could not make again."""
-        return False
-
-    def restart(self, key: PRNGKeyArray, state: Any, position: Position) -> Any:
-        """The state after another kernel has moved the chain to `position`."""
-        return self.init(position, key)
-
-    def draw_start(self, key: PRNGKeyArray) -> Position | None:
-        """A prior draw, if there is a prior."""
-        return None
-
-    def observe(self, position: Position) -> PyTree:
-        """What `info.estimate` estimates, at one position."""
-        return None
-
-    def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
-        """The densities to store with a draw, under ArviZ's names."""
-        return {"lp": logdensity}
-
-    def statistics(self, info: Any) -> dict[str, Array]:
-        """What to average over a run.
-
-        A name that starts with `log_` holds the logs of factors: each factor is averaged, and
-        the log of their product reported.
-        """
-        return {"acceptance_rate": info.acceptance_rate, "num_nonfinite": info.num_nonfinite}
-
-    def parameters(self, state: Any) -> PyTree:
-        """The tunable arguments, as the sampler's constructor takes them."""
-        return {}
-
-    def dials(self, state: Any) -> PyTree:
-        """The same as a tree of `Dial` and `Spread`."""
-        return {}
-
-    def signals(self, state: Any, info: Any) -> PyTree:
-        """A `Signal` in the place of each dial."""
-        return {}
-
-    def tuned(self, dials: PyTree) -> "Sampler":
-        """A copy with the given dials."""
-        return self
 
 
 @jax.jit(inline=True)

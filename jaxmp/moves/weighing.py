@@ -1,111 +1,118 @@
-"""Move 2: weigh a cloud, in batches that fit the cache and over the devices of a mesh."""
+"""Move 2: weigh a cloud."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Int
 
-from jaxmp.support import hints
-
-_AXIS = "cloud"
-
-
-class Average(NamedTuple):
-    """A weighted average under way, with its sums scaled by exp(−top)."""
-
-    top: Array
-    mass: Array
-    total: PyTree
-
-    @classmethod
-    def empty(cls, value: PyTree, dtype: Any) -> "Average":
-        """The average of nothing, for values shaped like `value`."""
-        total = jax.tree.map(lambda x: jnp.zeros(x.shape, jnp.result_type(x.dtype, dtype)), value)
-        return cls(jnp.asarray(jnp.finfo(dtype).min), jnp.zeros((), dtype), total)
-
-    def add(self, log_weights: Float[Array, " n"], values: PyTree) -> "Average":
-        top = jnp.maximum(self.top, log_weights.max())
-        shrink, weights = jnp.exp(self.top - top), jnp.exp(log_weights - top)
-
-        def add_leaf(total: Array, x: Array) -> Array:
-            w = weights.reshape(-1, *[1] * total.ndim)
-            return shrink * total + jnp.where(w > 0, w * x, 0).sum(axis=0)  # x may be NaN at w = 0
-
-        total = jax.tree.map(add_leaf, self.total, values)
-        return Average(top, shrink * self.mass + weights.sum(), total)
-
-    def mean(self, otherwise: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda total, x: jnp.where(self.mass > 0, total / self.mass, x), self.total, otherwise
-        )
-
-    def _over_devices(self) -> "Average":
-        top = lax.pmax(self.top, _AXIS)
-        sums = jax.tree.map(lambda x: jnp.exp(self.top - top) * x, (self.mass, self.total))
-        return Average(top, *lax.psum(sums, _AXIS))
+from jaxmp.moves import batches
+from jaxmp.moves.batches import Average
+from jaxmp.moves.options import Options
+from jaxmp.moves.proposing import Cloud, label, propose
+from jaxmp.moves.protocol import Heat, State
+from jaxmp.moves.selection import usable
+from jaxmp.support import checks, hints, host, trees
+from jaxmp.support.trees import LogDensity, Position, Scalar
 
 
-def default_batch_size(numbers_per_proposal: int) -> int:
-    """As many proposals as suit a CPU's cache, or keep an accelerator busy.
+class Weighed(NamedTuple):
+    """A cloud with its weights, by slot."""
 
-    The cap on their count bounds the density's own temporaries, which cannot be seen from here.
-    """
-    numbers, cap = (2**18, 2**13) if jax.default_backend() == "cpu" else (2**25, 2**17)
-    return hints.even_length(max(1, min(numbers // max(numbers_per_proposal, 1), cap)))
-
-
-def equal_batches(count: int, most: int) -> tuple[int, int]:
-    """The number and size of the fewest equal batches, of at most `most`, that cover `count`."""
-    num_batches = -(-count // most)
-    return num_batches, min(most, hints.even_length(-(-count // num_batches)))
+    states: Callable[[Int[Array, ""]], Any]  # the state at a slot
+    log_weights: Array
+    num_nonfinite: Array
+    average: Average | None  # over the slots 1, …, p
 
 
-def line_of_devices(mesh: Mesh) -> Mesh:
-    """The devices of `mesh` on one automatic axis."""
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
-    return Mesh(mesh.devices.ravel(), (_AXIS,), axis_types=(jax.sharding.AxisType.Auto,))
+def evaluate(logdensity_fn: LogDensity, position: Position) -> Scalar:
+    """The user's density, checked to be one real number."""
+    with checks.written_in_jax("The log density"):
+        value = logdensity_fn(position)
+    if not isinstance(value, int | float) and getattr(value, "shape", None) != ():
+        got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise ValueError(f"The log density must return one number, got {got}: sum its terms.")
+    if jnp.iscomplexobj(value):
+        raise TypeError("The log density must be real: take its real part.")
+    return jnp.asarray(value, jnp.promote_types(jnp.result_type(value), jnp.float32))
 
 
-def weigh_in_batches(
-    weigh: Callable[[Average | None, Int[Array, " batch"]], tuple[Average | None, PyTree]],
-    average: Average | None,
-    num_proposals: int,
-    batch_size: int,
-    mesh: Mesh | None,
-) -> tuple[Average | None, PyTree]:
-    """Scan `weigh` over the slots 1, …, p. Only its scalars for each slot are kept.
+def log_shares(log_weights: Array, own: Scalar, offers: Array | None) -> Array:
+    """The proposals' weights in the estimate: their own, or the chance of going there."""
+    if offers is None:
+        return log_weights
+    accept = jnp.where(log_weights > -jnp.inf, jnp.minimum(log_weights - own, 0), -jnp.inf)
+    return accept + jnp.log(offers).astype(accept.dtype)
 
-    Batches are made equal by slots beyond p, which `weigh` must leave out of the average.
-    """
-    num_devices = 1 if mesh is None else mesh.size
-    num_batches, batch_size = equal_batches(-(-num_proposals // num_devices), batch_size)
 
-    def weigh_share(device: Any) -> tuple[Average | None, PyTree]:
-        firsts = 1 + batch_size * (device * num_batches + jnp.arange(num_batches, dtype=jnp.int32))
-        offsets = jnp.arange(batch_size, dtype=jnp.int32)
+class _Task(NamedTuple):
+    logdensity_fn: LogDensity
+    options: Options
+    cloud: Cloud
+    state: State
+    heat: Heat | None
 
-        def one(average: Average | None, first: Array) -> tuple[Average | None, PyTree]:
-            average, scalars = weigh(average, first + offsets)
-            # Unless stored, they gain the scan's axis inside the density's sums, which slows those.
-            return average, hints.once(scalars)
+    def point(self, slot: Array) -> Position:
+        return propose(self.cloud, slot, self.options.num_proposals, self.state.position)
 
-        total, scalars = lax.scan(one, average, firsts)
-        return total, jax.tree.map(jnp.ravel, scalars)
+    def log_weight(self, slot: Array, x: Position, logdensity: Scalar) -> Scalar:
+        tempered = logdensity if self.heat is None else self.heat(usable(logdensity), x)
+        if self.cloud.log_factor is None:
+            return tempered
+        j = label(self.cloud, slot, self.options.num_proposals)
+        return tempered + jnp.asarray(self.cloud.log_factor(j, x), logdensity.dtype)
 
-    def weigh_everywhere() -> tuple[Average | None, PyTree]:
-        total, scalars = weigh_share(lax.axis_index(_AXIS))
-        total = None if total is None else total._over_devices()
-        return total, lax.all_gather(scalars, _AXIS, tiled=True)
 
-    if mesh is None:
-        average, scalars = weigh_share(0)
-    else:
-        average, scalars = jax.shard_map(
-            weigh_everywhere, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), check_vma=False
-        )()
-    return average, jax.tree.map(lambda x: x[:num_proposals], scalars)
+def weigh(
+    logdensity_fn: LogDensity, options: Options, cloud: Cloud, state: State, heat: Heat | None
+) -> Weighed:
+    """Each point weighs its density, tempered by `heat`, times the cloud's own factor."""
+    task, p = _Task(logdensity_fn, options, cloud, state, heat), options.num_proposals
+    own = usable(task.log_weight(jnp.int32(0), *state))
+    one_batch, average = functools.partial(_weigh_batch, task, own), None
+    if options.observable is not None:
+        average = Average.empty(jax.eval_shape(lambda: options.observe(state.position)), own.dtype)
+    if (size := _batch_size(task)) >= p and options.mesh is None:
+        average, scalars, points = one_batch(average, jnp.arange(1, p + 1, dtype=jnp.int32))
+        fetch: Any = lambda slot: trees.take(points, slot - 1)  # noqa: E731
+    else:  # only weights are kept, and the winner is made again
+        average, scalars = batches.weigh_in_batches(one_batch, average, p, size, options.mesh)
+        fetch = task.point
+    values, log_weights = scalars[0], scalars[-1]
+
+    def states(slot: Array) -> State:
+        proposal = jnp.maximum(slot, 1)
+        return trees.where(slot == 0, state, State(fetch(proposal), usable(values[proposal - 1])))
+
+    is_sound = (values < jnp.inf) & (log_weights < jnp.inf)
+    num_nonfinite = jnp.where(is_sound, 0.0, 1.0).sum().astype(jnp.int32)  # floats sum faster
+    # Left in the loop that selects, the join would keep that loop from being vectorised.
+    log_weights = hints.settle(hints.concatenate(own[None], usable(log_weights)))
+    return Weighed(states, log_weights, num_nonfinite, average)
+
+
+def _weigh_batch(
+    task: _Task, own: Scalar, average: Average | None, slots: Array
+) -> tuple[Average | None, tuple[Array, ...], Position]:
+    """The average with these slots added; their densities and any other weights; their points."""
+    fn, options, cloud, _, heat = task
+    is_real, slots = slots <= options.num_proposals, jnp.minimum(slots, options.num_proposals)
+    points = jax.vmap(task.point)(slots)
+    values = jax.vmap(lambda x: evaluate(fn, x))(points).astype(own.dtype)
+    log_weights = jax.vmap(task.log_weight)(slots, points, values)
+    if average is not None:
+        offers = None if cloud.offers is None else cloud.offers[slots]
+        shares = jnp.where(is_real, log_shares(usable(log_weights), own, offers), -jnp.inf)
+        average = average.add(shares, jax.vmap(options.observe)(points))
+    is_plain = heat is None and cloud.log_factor is None
+    return average, ((values,) if is_plain else (values, log_weights)), points
+
+
+def _batch_size(task: _Task) -> int:
+    p, position = task.options.num_proposals, task.state.position
+    if task.options.batch_size is not None:
+        return task.options.batch_size
+    size = batches.default_batch_size(max(trees.size(position), task.cloud.footprint))
+    return p if size >= p or host.calls_host(task.logdensity_fn, position) else size

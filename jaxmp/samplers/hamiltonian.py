@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxmp.measures import noise, roots
-from jaxmp.moves import cloud
+from jaxmp.moves import cloud, weighing
+from jaxmp.moves.batches import Average
 from jaxmp.moves.options import Keywords, Options
-from jaxmp.moves.protocol import Dial, Heat, Info, Signal, Spread, Temperable
+from jaxmp.moves.protocol import Heat, Info, Temperable
+from jaxmp.moves.roles import Dial, Signal, Spread
 from jaxmp.moves.selection import Metropolis, usable
-from jaxmp.moves.weighing import Average
 from jaxmp.samplers.integrators import Integrator, PhasePoint, leapfrog, trajectory
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
@@ -125,7 +126,7 @@ class Hamiltonian(Temperable):
         return HamiltonianState(position, usable(value), grad, jnp.int32(-1))
 
     def _logdensity(self, position: Position) -> Scalar:
-        return cloud.evaluate(self.logdensity_fn, position)
+        return weighing.evaluate(self.logdensity_fn, position)
 
     def _root(self, position: Position) -> roots.Root:
         return self.root or roots.Diagonal(jnp.ones_like(trees.ravel(position)))
@@ -162,21 +163,21 @@ class Hamiltonian(Temperable):
         if options.observable is not None:
             rule: Any = options.selection
             offers = None if self.runs_both_ways else rule.offers(p)[1:]
-            values = jax.vmap(lambda x: cloud.observe(options, x))(points.position)
+            values = jax.vmap(options.observe)(points.position)
             average = Average.empty(trees.take(values, 0), raw.dtype).add(
-                cloud.log_shares(log_weights[1:], log_weights[0], offers),
+                weighing.log_shares(log_weights[1:], log_weights[0], offers),
                 trees.take(values, slice(1, None)),
             )
         num_nonfinite = jnp.sum(~(raw[1:] < jnp.inf), dtype=jnp.int32)
-        weighed = cloud.Weighed(states, log_weights, num_nonfinite, average)
+        weighed = weighing.Weighed(states, log_weights, num_nonfinite, average)
         moved, info, _ = cloud.select(key, options, weighed, k, offered=not self.runs_both_ways)
-        rate = jnp.exp(cloud.log_shares(log_weights[1:], log_weights[0], jnp.ones(p))).mean()
+        rate = jnp.exp(weighing.log_shares(log_weights[1:], log_weights[0], jnp.ones(p))).mean()
         is_divergent = ~jnp.all(log_weights[0] - log_weights[1:] < _DIVERGENCE)
         fields = vars(info) | {"tuning_rate": rate}
         return moved, HamiltonianInfo(**fields, is_divergent=is_divergent)
 
     def observe(self, position: Position) -> Any:
-        return cloud.observe(self.options, position)
+        return self.options.observe(position)
 
     def statistics(self, info: HamiltonianInfo) -> dict[str, Array]:
         return super().statistics(info) | {"diverging": info.is_divergent}

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.measures import noise
-from jaxmp.moves.cloud import Cloud, CloudSampler
+from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.options import Keywords, Options
+from jaxmp.moves.proposing import Cloud
 from jaxmp.moves.protocol import State
 from jaxmp.support import trees
 from jaxmp.support.trees import LogDensity, Position, Scalar

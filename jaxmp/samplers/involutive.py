@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise
-from jaxmp.moves.cloud import Cloud, CloudSampler
+from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.options import Keywords, Options
+from jaxmp.moves.proposing import Cloud
 from jaxmp.moves.protocol import Heat, IndexedState, Info, State
 from jaxmp.moves.selection import Metropolis
 from jaxmp.support import checks, trees

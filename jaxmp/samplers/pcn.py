@@ -1,17 +1,19 @@
 """Preconditioned Crank-Nicolson with one proposal or many."""
 
-from collections.abc import Callable
 from typing import Any, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxmp.measures.gaussian import Gaussian, check_gaussian
-from jaxmp.moves.cloud import Cloud, CloudSampler, shared
+from jaxmp.measures.gaussian import Gaussian
+from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.options import Keywords, Observable, Options
-from jaxmp.moves.protocol import Dial, Heat, Info, Signal, State
+from jaxmp.moves.proposing import Cloud, around
+from jaxmp.moves.protocol import Info, State
+from jaxmp.moves.roles import Dial, Signal
 from jaxmp.moves.selection import Metropolis
+from jaxmp.samplers.with_reference import WithReference, log_ratio
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
@@ -44,7 +46,7 @@ def mpcn(
         >>> sampler = jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=64)
         >>> state, info = jax.jit(sampler.step)(jax.random.key(0), sampler.init(jnp.zeros(6)))
     """
-    return CrankNicolson(loglikelihood_fn, Options(num_proposals, **options), prior, rho, reference)
+    return _make(loglikelihood_fn, Options(num_proposals, **options), prior, rho, reference, True)
 
 
 def pcn(
@@ -57,77 +59,20 @@ def pcn(
 ) -> "CrankNicolson":
     """Plain pCN: propose F(q) and accept by the Metropolis rule. Arguments are as in `mpcn`."""
     options = Options(1, selection=Metropolis(), observable=observable)
-    return CrankNicolson(loglikelihood_fn, options, prior, rho, reference, has_center=False)
+    return _make(loglikelihood_fn, options, prior, rho, reference, False)
 
 
-class CrankNicolson(CloudSampler):
-    prior: Gaussian
+class CrankNicolson(WithReference, CloudSampler):
     rho: Scalar
-    reference: Gaussian | None
-    log_ratio: Any  # the function log prior / reference
-    is_cold: Any  # set only within a tempered step
     has_center: bool = eqx.field(static=True)
 
-    def __init__(
-        self,
-        fn: LogDensity,
-        options: Options,
-        prior: Gaussian,
-        rho: Any,
-        reference: Gaussian | None,
-        has_center: bool = True,
-    ) -> None:
-        checks.require("rho", rho, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-        self.logdensity_fn = trees.as_function("loglikelihood_fn", fn)
-        self.options, self.rho, self.has_center = options, checks.scalar("rho", rho), has_center
-        self.prior, self.reference = check_gaussian("prior", prior), reference
-        self.log_ratio, self.is_cold = None, None
-        if reference is not None:
-            prior.conform("reference", check_gaussian("reference", reference).mean)
-            self.log_ratio = reference.log_ratio_of(prior)
-
     def cloud(self, key: PRNGKeyArray, state: State) -> Cloud:
-        rho = self.rho.astype(trees.dtype(state.position))
-        mean, spread = self._base(lambda base: base.mean), jnp.sqrt((1 - rho) * (1 + rho))
-
         def move(q: Position, j: Any) -> Position:
-            pulled = trees.add(q, trees.add(q, mean, -1), rho - 1)
-            return self._base(lambda base: base.around(key, j, pulled, spread))
+            return self.measure.crank_nicolson(key, j, q, self.rho)
 
-        center = shared(move(state.position, 0)) if self.has_center else state.position
-        return Cloud(
-            lambda j: move(center, j), None if self.reference is None else self._correction
-        )
-
-    def _base(self, part: Callable[[Gaussian], Position]) -> Position:
-        """A part of the Gaussian that proposals keep invariant."""
-        if self.reference is None:
-            return part(self.prior)
-        if self.is_cold is None:
-            return part(self.reference)
-        return trees.where(self.is_cold, part(self.reference), part(self.prior))
-
-    def _correction(self, j: Any, q: Position) -> Scalar:
-        return jnp.where(self.is_cold is None or self.is_cold, self.log_ratio(q), 0)
-
-    def tempered_step(self, key: PRNGKeyArray, state: State, heat: Heat | None) -> Any:
-        """Hot levels propose from the prior: a reference for the posterior would pin them down."""
-        level = self if heat is None else trees.replace(self, is_cold=heat.beta == 1)
-        return CloudSampler.tempered_step(level, key, state, heat)
-
-    def conform(self, position: Any) -> Position:
-        return self.prior.conform("position", position, "prior")
-
-    def has_prior(self) -> bool:
-        return True
-
-    def draw_start(self, key: PRNGKeyArray) -> Position:
-        return (self.reference or self.prior).sample(key)
-
-    def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
-        if not self.prior.root.has_cheap_inverse:
-            return {"loglikelihood": logdensity}
-        return {"loglikelihood": logdensity, "lp": logdensity + self.prior.logdensity(position)}
+        if not self.has_center:
+            return Cloud(lambda j: move(state.position, j), self.log_factor)
+        return around(move(state.position, 0), move, self.log_factor)
 
     def parameters(self, state: State) -> dict[str, Scalar]:
         return {"rho": self.rho}
@@ -146,3 +91,13 @@ class CrankNicolson(CloudSampler):
 
     def tuned(self, dials: dict[str, Dial]) -> "CrankNicolson":
         return trees.replace(self, rho=jnp.exp(-0.5 * jnp.log1p(jnp.exp(2 * dials["rho"].value))))
+
+
+def _make(
+    fn: LogDensity, options: Options, prior: Any, rho: Any, reference: Any, has_center: bool
+) -> Any:
+    checks.require("rho", rho, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+    fn, ratio = trees.as_function("loglikelihood_fn", fn), log_ratio(prior, reference)
+    return CrankNicolson(
+        fn, options, prior, reference, ratio, checks.scalar("rho", rho), has_center
+    )

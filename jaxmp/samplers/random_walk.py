@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise
-from jaxmp.moves.cloud import Cloud, shared
 from jaxmp.moves.options import Keywords, Observable, Options
+from jaxmp.moves.proposing import Cloud, around
 from jaxmp.moves.protocol import State
 from jaxmp.moves.selection import Metropolis
 from jaxmp.samplers.scaled import ScaledSampler
@@ -91,5 +91,6 @@ class RandomWalk(ScaledSampler):
                 return noise.normal_around(key, j, x, sign * self._steps(x))
             return self.shift(x, sign * xi(j))
 
-        center = shared(move(q, -1, 0)) if self.has_center else q
-        return Cloud(lambda j: move(center, +1, j))
+        if not self.has_center:
+            return Cloud(lambda j: move(q, +1, j))
+        return around(move(q, -1, 0), lambda center, j: move(center, +1, j))

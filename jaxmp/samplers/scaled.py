@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, PyTree
 from jaxmp.measures import roots
 from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.options import Options
-from jaxmp.moves.protocol import Dial, Info, Signal, Spread, State
+from jaxmp.moves.protocol import Info, State
+from jaxmp.moves.roles import Dial, Signal, Spread
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position
 

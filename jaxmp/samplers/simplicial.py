@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise
-from jaxmp.moves.cloud import Cloud
 from jaxmp.moves.options import Keywords, Options
+from jaxmp.moves.proposing import Cloud
 from jaxmp.moves.protocol import State
 from jaxmp.samplers.scaled import ScaledSampler
 from jaxmp.support import trees

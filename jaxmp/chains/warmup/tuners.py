@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmp.moves.protocol import Dial, Signal, Spread
+from jaxmp.moves.roles import Dial, Signal, Spread
 from jaxmp.support import trees
 
 # Spreads are estimated between these fractions of the warm-up, and updated at each but the first.

@@ -7,7 +7,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.chains.warmup.tuners import Clock, DialTuner, SpreadTuner
 from jaxmp.measures import noise
-from jaxmp.moves.protocol import Dial, Sampler, Spread, step
+from jaxmp.moves.protocol import Sampler, step
+from jaxmp.moves.roles import Dial, Spread
 from jaxmp.samplers.foreign import as_sampler
 from jaxmp.support import checks, freshness
 

@@ -1,0 +1,50 @@
+"""What the samplers of likelihood × prior share."""
+
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxmp.measures.gaussian import Gaussian, check_gaussian
+from jaxmp.measures.references import Invariant
+from jaxmp.moves.protocol import Temperable
+from jaxmp.support.trees import LogDensity, Position, Scalar
+
+
+class WithReference(Temperable):
+    """A sampler whose proposals keep a `measure` invariant: a reference, or else the prior."""
+
+    prior: Gaussian
+    reference: Invariant | None
+    log_ratio: LogDensity | None  # log prior / reference, by which the weights are corrected
+
+    @property
+    def measure(self) -> Invariant:
+        return self.reference or self.prior
+
+    @property
+    def log_factor(self) -> Any:
+        """The correction, as a `Cloud` takes it."""
+        ratio = self.log_ratio
+        return None if ratio is None else lambda j, q: ratio(q)
+
+    def conform(self, position: Any) -> Position:
+        return self.prior.conform("position", position, "prior")
+
+    def has_prior(self) -> bool:
+        return True
+
+    def draw_start(self, key: PRNGKeyArray) -> Position:
+        return self.measure.sample(key)
+
+    def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
+        if not self.prior.root.has_cheap_inverse:
+            return {"loglikelihood": logdensity}
+        return {"loglikelihood": logdensity, "lp": logdensity + self.prior.logdensity(position)}
+
+
+def log_ratio(prior: Gaussian, reference: Any) -> LogDensity | None:
+    check_gaussian("prior", prior)
+    if reference is None:
+        return None
+    prior.conform("reference", check_gaussian("reference", reference).mean)
+    return reference.log_ratio_of(prior)

@@ -21,6 +21,7 @@ from jaxmp.samplers.involutive import involutive, involutive_resampling
 from jaxmp.samplers.pcn import mpcn, pcn
 from jaxmp.samplers.random_walk import random_walk, random_walk_metropolis
 from jaxmp.samplers.simplicial import simplicial
+from jaxmp.samplers.whitened import with_prior
 from jaxmp.support.host import ModelError
 
 __all__ = [
@@ -57,4 +58,5 @@ __all__ = [
     "simplicial",
     "testing",
     "warmup",
+    "with_prior",
 ]

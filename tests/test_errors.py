@@ -68,7 +68,7 @@ CASES = [
     ("cannot be a block", lambda: jaxmp.blocks(a=lambda rest: temper(mpcn())).init({"a": [0, 0]})),
     ("give a reference", lambda: temper(walk())),
     ("betas must be", lambda: temper(mpcn(), betas=[1, 0.5, 0.1])),
-    ("cannot be tempered", lambda: temper(jaxmp.cycle(mpcn()))),
+    ("cannot be tempered", lambda: temper(jaxmp.blocks(a=lambda rest: walk()))),
     ("key must be one JAX random key", lambda: jaxmp.sample(0, mpcn(), num_steps=5)),
     ("thin must be an int", lambda: sample(mpcn(), thin=0)),
     ("no prior to start from", lambda: sample(walk())),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxmp.combinators.combination import Combination
+from jaxmp.combinators.combination import Combination, CombinedState
 from jaxmp.combinators.tempering import ParallelTempering
 from jaxmp.moves.protocol import Sampler
 from jaxmp.samplers.foreign import as_sampler
@@ -77,6 +77,10 @@ class Blocks(Combination):
             part = self.member(i, position).conform(_get(position, name))
             position = _put(position, name, part)
         return jax.tree.map(jnp.asarray, position)
+
+    def cached_densities(self, state: CombinedState) -> Any:
+        """The other parts' values are of a rest that has moved since."""
+        return self.member(len(self.names) - 1, state.position).cached_densities(state.parts[-1])
 
     def tuned(self, dials: PyTree) -> "Blocks":
         return Blocks(self.kernels, self.names, dials)

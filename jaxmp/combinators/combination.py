@@ -1,5 +1,6 @@
 """What the combinators share: several kernels that take turns on one chain."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,15 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise
-from jaxmp.moves.protocol import Info, Sampler
-from jaxmp.moves.roles import Signal
+from jaxmp.moves.protocol import Heat, Info, Sampler, Temperable
+from jaxmp.moves.roles import Signal, Work
 from jaxmp.support import checks
 from jaxmp.support.trees import Position, Scalar
 
 
 class CombinedState(NamedTuple):
     position: Position
-    logdensity: Scalar  # the last part's; −inf at a start where any part has no density
+    logdensity: (
+        Scalar  # that of the part that ran last; −inf at a start where any part has no density
+    )
     parts: tuple[Any, ...]  # each as it was after its own last turn
 
 
@@ -24,6 +27,7 @@ class CombinedInfo(Info):
 
     parts: tuple[Any, ...]
     ran: Array
+    work: Work
 
 
 class Combination(Sampler):
@@ -33,7 +37,7 @@ class Combination(Sampler):
     def _all(self) -> range:
         return range(len(self.kernels))
 
-    def member(self, i: int, position: Position) -> Sampler:
+    def member(self, i: int, position: Position) -> Any:
         """Kernel i, as it is at `position`."""
         return self.kernels[i]
 
@@ -41,7 +45,7 @@ class Combination(Sampler):
         """One value a part, in the container that the user sees."""
         return tuple(values)
 
-    def _report(self, infos: Any, ran: Array, estimates: Any) -> CombinedInfo:
+    def _report(self, state: CombinedState, infos: Any, ran: Array, estimates: Any) -> CombinedInfo:
         def total(field: str) -> Array:
             values = jnp.stack(jnp.broadcast_arrays(*(getattr(info, field) for info in infos)))
             return jnp.sum(jnp.where(ran, values, 0), dtype=values.dtype)
@@ -49,8 +53,13 @@ class Combination(Sampler):
         rate = total("acceptance_rate") / ran.sum().astype(jnp.float32)
         estimate = self.label(estimates) if jax.tree.leaves(estimates) else None
         moved, num_nonfinite = total("is_accepted"), total("num_nonfinite")
+        work = Work()
+        for i, (kernel, part) in enumerate(self._each(state)):
+            work = work.then(
+                kernel.restart_work(part).then(kernel.work(infos[i])), ran[i].astype(jnp.int32)
+            )
         return CombinedInfo(
-            moved, rate, num_nonfinite, rate, None, None, estimate, tuple(infos), ran
+            moved, rate, num_nonfinite, rate, None, None, estimate, tuple(infos), ran, work
         )
 
     def _each(self, state: CombinedState) -> Any:
@@ -64,21 +73,32 @@ class Combination(Sampler):
         return piece
 
     def step(self, key: PRNGKeyArray, state: CombinedState) -> tuple[CombinedState, CombinedInfo]:
-        """Each kernel in turn."""
-        key, infos = checks.key(key), []
-        for i in range(len(state.parts)):
-            state, info = self._turn(key, i, state)
-            infos.append(info)
-        return state, self._report(infos, jnp.ones(len(infos), bool), [x.estimate for x in infos])
+        return self.tempered_step(checks.key(key), state, None)
 
-    def _turn(self, key: PRNGKeyArray, i: int, state: CombinedState) -> tuple[CombinedState, Info]:
+    def tempered_step(self, key: PRNGKeyArray, state: CombinedState, heat: Heat | None) -> Any:
+        """Each kernel in turn."""
+        infos = []
+        for i in self._all:
+            state, info = self._turn(key, i, state, heat)
+            infos.append(info)
+        return state, self._report(
+            state, infos, jnp.ones(len(infos), bool), [x.estimate for x in infos]
+        )
+
+    def _turn(self, key: PRNGKeyArray, i: int, state: CombinedState, heat: Heat | None) -> Any:
         """Kernel i takes the chain up where the others left it, and steps."""
         kernel, piece = self.member(i, state.position), self.piece(i, state.position)
         part = kernel.restart(noise.subkey(key, 2 * i), state.parts[i], piece)
-        part, info = kernel.step(noise.subkey(key, 2 * i + 1), part)
+        key = noise.subkey(key, 2 * i + 1)
+        if heat is None:
+            part, info = kernel.step(key, part)
+        else:
+            part, info = kernel.tempered_step(key, part, _heat_for(kernel, heat))
         position = self.place(i, state.position, part.position)
         parts = (*state.parts[:i], part, *state.parts[i + 1 :])
-        return CombinedState(position, self.summarise(part.logdensity), parts), info
+        return CombinedState(
+            position, jnp.asarray(part.logdensity, state.logdensity.dtype), parts
+        ), info
 
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> CombinedState:
         position = self.conform(position)
@@ -87,12 +107,8 @@ class Combination(Sampler):
         ]
         parts = [self.member(i, position).init(self.piece(i, position), keys[i]) for i in self._all]
         values = jnp.stack([jnp.asarray(part.logdensity, float) for part in parts])
-        value = jnp.where(jnp.isfinite(values).all(), self.summarise(values[-1]), -jnp.inf)
+        value = jnp.where(jnp.isfinite(values).all(), values[-1], -jnp.inf)
         return CombinedState(position, value, tuple(parts))
-
-    def summarise(self, logdensity: Scalar) -> Scalar:
-        """The state's `logdensity`, from that of the part that ran last."""
-        return jnp.asarray(logdensity, float)
 
     def restart(self, key: PRNGKeyArray, state: CombinedState, position: Position) -> Any:
         return state._replace(position=position)  # every turn begins with a restart of its own
@@ -111,6 +127,22 @@ class Combination(Sampler):
         flags = [flag for flag in flags if flag is not None]
         diverging = {"diverging": jnp.array(flags).any()} if flags else {}
         return super().statistics(info) | moves | diverging
+
+    def work(self, info: CombinedInfo) -> Work:
+        return info.work
+
+    def start_work(self, state: CombinedState) -> Work:
+        return functools.reduce(Work.then, (k.start_work(part) for k, part in self._each(state)))
+
+    def restart_work(self, state: CombinedState) -> Work:
+        return Work()
+
+    def surveyed(self, dials: PyTree, state: CombinedState, floor: Any, heat: Any = None) -> Any:
+        pairs = [
+            kernel.surveyed(each, part, floor, _heat_for(kernel, heat))
+            for each, (kernel, part) in zip(dials, self._each(state), strict=True)
+        ]
+        return tuple(x for x, _ in pairs), functools.reduce(Work.then, (x for _, x in pairs))
 
     def parameters(self, state: CombinedState) -> PyTree:
         return self.label([kernel.parameters(part) for kernel, part in self._each(state)])
@@ -134,3 +166,10 @@ def _innermost(info: Any) -> list[Any]:
     if not isinstance(info, CombinedInfo):
         return [info]
     return [each for part in info.parts for each in _innermost(part)]
+
+
+def _heat_for(kernel: Sampler, heat: Heat | None) -> Heat | None:
+    """A kernel with a prior tempers its likelihood alone."""
+    if heat is not None and isinstance(kernel, Temperable) and kernel.has_prior():
+        return Heat(heat.beta, None)
+    return heat

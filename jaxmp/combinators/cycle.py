@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.combinators.combination import Combination, CombinedInfo, CombinedState
-from jaxmp.moves.protocol import Sampler
+from jaxmp.moves.protocol import Heat, Sampler
 from jaxmp.moves.selection import categorical
 from jaxmp.samplers.foreign import as_sampler
+from jaxmp.samplers.whitened import WhiteStart, inside
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import Position, Scalar
 
 
-def cycle(*kernels: Any) -> "Cycle":
+def cycle(*kernels: Any) -> Sampler:
     """Apply each kernel in turn. All must have the same target; BlackJAX's are welcome.
 
     Each evaluates its density again at the point that it is handed, so none is ever stale.
@@ -28,10 +29,10 @@ def cycle(*kernels: Any) -> "Cycle":
         ...     jaxmp.mhmc(target, num_proposals=4, step_size=0.3),
         ... )
     """
-    return Cycle(_as_samplers(kernels))
+    return inside(lambda *parts: Cycle(parts), *_as_samplers(kernels))
 
 
-def mixture(*kernels: Any, weights: Any = None) -> "Mixture":
+def mixture(*kernels: Any, weights: Any = None) -> Sampler:
     """Apply one kernel, chosen at random with probabilities in proportion to `weights`.
 
     The kernels are as in `cycle`. Under `vmap`, all of them run and one is kept.
@@ -43,7 +44,7 @@ def mixture(*kernels: Any, weights: Any = None) -> "Mixture":
         raise ValueError(f"weights must have one number for each of the {len(samplers)} kernels.")
     total = jnp.sum(jnp.asarray(weights, float))
     checks.positive("The sum of weights", total)
-    return Mixture(samplers, jnp.asarray(weights, float) / total)
+    return inside(lambda *parts: Mixture(parts, jnp.asarray(weights, float) / total), *samplers)
 
 
 def _as_samplers(kernels: tuple[Any, ...]) -> tuple[Sampler, ...]:
@@ -54,7 +55,7 @@ def _as_samplers(kernels: tuple[Any, ...]) -> tuple[Sampler, ...]:
     return tuple(as_sampler(f"Kernel {i}", kernel) for i, kernel in enumerate(kernels))
 
 
-class _Whole(Combination):
+class OfOneTarget(Combination):
     """Kernels that each move the whole position."""
 
     def conform(self, position: Any) -> Position:
@@ -62,38 +63,39 @@ class _Whole(Combination):
 
     def draw_start(self, key: PRNGKeyArray) -> Position | None:
         starts = (kernel.draw_start(key) for kernel in self.kernels)
-        return next((start for start in starts if start is not None), None)
+        start = next((start for start in starts if start is not None), None)
+        return start.position if isinstance(start, WhiteStart) else start
 
-    def tuned(self, dials: PyTree) -> "_Whole":
+    def cached_densities(self, state: CombinedState) -> Any:
+        pairs = [kernel.cached_densities(part) for kernel, part in self._each(state)]
+        return tuple(zip(*pairs, strict=True))
+
+    def tuned(self, dials: PyTree) -> "OfOneTarget":
         kernels = tuple(k.tuned(d) for k, d in zip(self.kernels, dials, strict=True))
         return trees.replace(self, kernels=kernels)
 
 
-class Cycle(_Whole):
+class Cycle(OfOneTarget):
     def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
         return self.kernels[-1].densities(position, logdensity)
 
 
-class Mixture(_Whole):
+class Mixture(OfOneTarget):
     weights: Array
 
-    def summarise(self, logdensity: Scalar) -> Scalar:
-        return jnp.zeros(())  # no one part is always up to date
-
-    def step(self, key: PRNGKeyArray, state: CombinedState) -> tuple[CombinedState, CombinedInfo]:
-        key = checks.key(key)
-        shapes = [jax.eval_shape(lambda i=i: self._turn(key, i, state)[1]) for i in self._all]
+    def tempered_step(self, key: PRNGKeyArray, state: CombinedState, heat: Heat | None) -> Any:
+        shapes = [jax.eval_shape(lambda i=i: self._turn(key, i, state, heat)[1]) for i in self._all]
         blanks = trees.zeros(shapes)
 
         def branch(i: int) -> tuple[CombinedState, CombinedInfo]:
             infos = list(blanks)
-            moved, infos[i] = self._turn(key, i, state)
+            moved, infos[i] = self._turn(key, i, state, heat)
             estimates = [  # a kernel that does not run gives its plain observable
                 trees.cast(kernel.observe(moved.position), blank.estimate)
                 for kernel, blank in zip(self.kernels, blanks, strict=True)
             ]
             estimates[i] = infos[i].estimate
-            return moved, self._report(infos, jnp.arange(len(infos)) == i, estimates)
+            return moved, self._report(moved, infos, jnp.arange(len(infos)) == i, estimates)
 
         choice, _ = categorical(key, -2, self.weights)
         return jax.lax.switch(choice, [functools.partial(branch, i) for i in self._all])

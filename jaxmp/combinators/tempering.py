@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxmp.combinators.one_density import of_one_density
 from jaxmp.measures import noise
 from jaxmp.measures.references import Either
 from jaxmp.moves.protocol import Heat, Info, Sampler, Temperable
-from jaxmp.moves.roles import Dial, Signal
+from jaxmp.moves.roles import Dial, Signal, Work
+from jaxmp.samplers.whitened import Whitened, white_noise
 from jaxmp.samplers.with_reference import WithReference
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
@@ -19,8 +21,8 @@ _UNMARKED, _LEFT_HOT, _LEFT_COLD = 0, 1, 2
 
 
 def parallel_tempering(
-    sampler: Sampler, *, num_temperatures: int, reference: Any = None, betas: Any = None
-) -> "ParallelTempering":
+    sampler: Any, *, num_temperatures: int, reference: Any = None, betas: Any = None
+) -> Sampler:
     """Run `sampler` at inverse temperatures from β = 1 down to 0, and swap neighbours.
 
     Level β targets likelihood^β × prior, or π^β r^(1 − β) for a sampler with no prior. All
@@ -31,6 +33,7 @@ def parallel_tempering(
     of the prior mean of exp(loglikelihood_fn), or of ∫π / ∫r.
 
     Args:
+        sampler: a sampler of one density, or a `cycle` or `mixture` of such.
         reference: for a sampler with no prior, the proper density r of the hottest level, as a
             log density function or a `Gaussian`. It must cover the target.
         betas: the ladder to start from, falling from 1 to 0. Warm-up evens out its swap rates.
@@ -40,10 +43,17 @@ def parallel_tempering(
         >>> kernel = jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=8)
         >>> sampler = jaxmp.parallel_tempering(kernel, num_temperatures=6)
     """
-    if not isinstance(sampler, Temperable):
+    if isinstance(sampler, Whitened):
+        if reference is not None:
+            raise ValueError("This sampler is tempered toward its own prior: omit reference.")
+        kernel = of_one_density(sampler.sampler)
+        hottest = None if kernel and kernel.has_prior() else white_noise(sampler.prior)
+        options = {"num_temperatures": num_temperatures, "reference": hottest, "betas": betas}
+        return Whitened(parallel_tempering(sampler.sampler, **options), sampler.prior)
+    if (sampler := of_one_density(sampler)) is None:  # type: ignore[assignment]
         raise TypeError(
-            "sampler must be one of jaxmp's samplers of a single density: a combination or "
-            "another library's kernel cannot be tempered. Combine tempered samplers instead."
+            "sampler must be one of jaxmp's samplers of a single density, or a cycle or mixture "
+            "of them: blocks and other libraries' kernels cannot be tempered. Temper each block."
         )
     n = checks.count("num_temperatures", num_temperatures, minimum=2)
     if sampler.has_prior() and reference is not None:
@@ -174,6 +184,25 @@ class ParallelTempering(Sampler):
         cold = self.sampler.statistics(trees.take(info.levels, 0))
         ladder = {"swap_rates": info.swap_rates, "round_trips": info.round_trips}
         return cold | super().statistics(info) | ladder | {"log_evidence": info.log_ratios}
+
+    def work(self, info: TemperingInfo) -> Work:
+        each = jax.vmap(lambda level: self.sampler.work(level))(info.levels)
+        return each.side_by_side(self.betas.size).then(
+            self.sampler.tempering_work().side_by_side(self.betas.size)
+        )
+
+    def start_work(self, state: TemperingState) -> Work:
+        return self.sampler.start_work(trees.take(state.levels, 0))
+
+    def cached_densities(self, state: TemperingState) -> Any:
+        return self.sampler.cached_densities(trees.take(state.levels, 0))
+
+    def surveyed(self, dials: PyTree, state: TemperingState, floor: Any, heat: Any = None) -> Any:
+        def one(settings: PyTree, level: Any, beta: Scalar) -> Any:
+            return self.sampler.surveyed(settings, level, floor, Heat(beta, self._reference_fn()))
+
+        levels, work = jax.vmap(one)(dials["levels"], state.levels, self.betas)
+        return dials | {"levels": levels}, work.side_by_side(self.betas.size)
 
     def parameters(self, state: TemperingState) -> dict[str, PyTree]:
         each = jax.vmap(lambda settings, level: self._level(settings).parameters(level))

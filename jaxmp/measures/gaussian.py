@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise, roots
-from jaxmp.measures.references import Invariant
+from jaxmp.measures.references import Invariant, WhiteNoiseMap
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 
-class Gaussian(Invariant):
+class Gaussian(WhiteNoiseMap, Invariant):
     """N(mean, C) on any PyTree of arrays. Give at most one form of C; none means the identity.
 
     Args:
@@ -74,6 +74,14 @@ class Gaussian(Invariant):
             return trees.unravel(jnp.linalg.norm(self.root.cholesky, axis=1), self.mean)
         raise AttributeError("A matrix-free Gaussian has no std: estimate it from sample().")
 
+    @property
+    def white_size(self) -> int:
+        return self.root.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return trees.dtype(self.mean)
+
     def color(self, white: Float[Array, " n"]) -> Position:
         """L z: white noise made a draw from N(0, C)."""
         return trees.unravel(self.root.color(white), self.mean)
@@ -83,16 +91,18 @@ class Gaussian(Invariant):
         return trees.add(self.mean, self.color(white))
 
     def crank_nicolson(self, key: PRNGKeyArray, row: Any, x: Position, rho: Scalar) -> Position:
-        """m + ρ(x − m) + √(1 − ρ²) ξ, with ξ ~ N(0, C) from a row of the key."""
+        """m + ρ(x − m) + √(1 − ρ²) ξ, with ξ ~ N(0, C) from a row of the key.
+
+        The change is summed first: added to x alone, a weak pull to the mean is rounded away.
+        """
         rho = jnp.asarray(rho, trees.dtype(x))
-        pulled, spread = (
-            trees.add(x, trees.add(x, self.mean, -1), rho - 1),
-            jnp.sqrt((1 - rho) * (1 + rho)),
-        )
+        x = trees.where(rho == 0, trees.cast(self.mean, x), x)  # so that no bit depends on x
+        pull = trees.scale(trees.add(x, self.mean, -1), rho - 1)
+        spread = jnp.sqrt((1 - rho) * (1 + rho))
         if isinstance(self.root, roots.Diagonal):
-            return noise.normal_around(key, row, pulled, self.root.std, spread)
+            return noise.normal_around(key, row, x, self.root.std, spread, pull)
         white = noise.normal(key, row, self.root.size, trees.dtype(x))
-        return trees.add(pulled, self.color(white), spread)
+        return trees.add(x, trees.add(pull, self.color(white), spread))
 
     def whiten(self, x: Position) -> Float[Array, " n"]:
         """L⁻¹ (x − mean)."""

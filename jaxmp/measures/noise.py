@@ -19,7 +19,7 @@ from jaxmp.support import hints, trees
 from jaxmp.support.trees import Position
 
 _Words = UInt32[Array, "2"]
-_Terms = tuple[Array, ...]  # the centre, std and scale of `normal_around`, or nothing
+_Terms = tuple[Array, ...]  # the scale, centre, std and any drift of `normal_around`, or nothing
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -69,8 +69,11 @@ def uniform(key: PRNGKeyArray, row: Any, size: int, dtype: Any) -> Float[Array, 
 
 def index_or_uniform(key: PRNGKeyArray, index: Array, size: int) -> Array:
     """`index`, or if it is negative one drawn uniformly below `size`, from row `size`."""
-    word, _ = threefry(key, size, 0)
-    return jnp.where(index < 0, (word % np.uint32(size)).astype(jnp.int32), index)
+    return jnp.where(index < 0, index_below(key, size, size), index)
+
+
+def index_below(key: PRNGKeyArray, row: Any, size: int) -> Array:
+    return (threefry(key, row, 0)[0] % np.uint32(size)).astype(jnp.int32)
 
 
 def normal(key: PRNGKeyArray, row: Any, size: int, dtype: Any) -> Float[Array, " size"]:
@@ -79,17 +82,26 @@ def normal(key: PRNGKeyArray, row: Any, size: int, dtype: Any) -> Float[Array, "
 
 
 def normal_around(
-    key: PRNGKeyArray, row: Any, center: Position, std: Float[Array, " d"], scale: Any = 1
+    key: PRNGKeyArray,
+    row: Any,
+    center: Position,
+    std: Float[Array, " d"],
+    scale: Any = 1,
+    drift: Position = None,
 ) -> Position:
-    """center + scale · std · z, with z the normals of a row.
+    """center + (drift + scale · std · z), with z the normals of a row.
 
     Where no leaf needs rounding, the sum is part of the generator's last loop.
     """
     size, dtype = trees.size(center), trees.dtype(center)
     std = std.astype(dtype)
     if dtype.itemsize < 4 or any(x.dtype != dtype for x in jax.tree.leaves(center)):
-        return trees.add(center, trees.unravel(std * normal(key, row, size, dtype), center), scale)
-    terms = (trees.ravel(center), std, jnp.asarray(scale, dtype))
+        xi = trees.unravel(std * normal(key, row, size, dtype), center)
+        if drift is None:
+            return trees.add(center, xi, scale)
+        return trees.add(center, trees.add(drift, xi, scale))
+    terms = (jnp.asarray(scale, dtype), trees.ravel(center), std)
+    terms += () if drift is None else (trees.ravel(drift),)  # type: ignore[assignment]
     return trees.unravel(_normal(_words(key), row, terms, size, dtype), center)
 
 
@@ -110,8 +122,8 @@ def _box_muller(rows: Array, words: _Words, terms: _Terms, size: int, dtype: Any
     sines = _sine(2 * math.pi * (0.25 - jnp.minimum(turns, 1 - turns)))
     both = jnp.sqrt(-2 * jnp.log(pair.real)) * sines
     if terms:
-        center, std = (jnp.pad(x, (0, size % 2)).reshape(2, half, *ones) for x in terms[:2])
-        both = center + terms[2] * (std * both)
+        center, std, *drift = (jnp.pad(x, (0, size % 2)).reshape(2, half, *ones) for x in terms[1:])
+        both = center + sum(drift, terms[0] * (std * both))
     if rows.ndim:
         return hints.settle(both.reshape(2 * half, -1)[:size])
     # Stored in both shapes, or the loop that writes it or the one that reads would divide indices.

@@ -1,13 +1,61 @@
 """The two things that a sampler may ask of a measure: to be a prior, or to be proposed from."""
 
 import abc
+import math
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmp.support import trees
+from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
+
+
+class WhiteNoiseMap(trees.Node):
+    """A prior, as the law of `point(z)` for z ~ N(0, I)."""
+
+    @property
+    @abc.abstractmethod
+    def white_size(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def is_invertible(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def point(self, white: Array) -> Position: ...
+
+    @abc.abstractmethod
+    def whiten(self, x: Position) -> Array: ...
+
+    @abc.abstractmethod
+    def conform(self, name: str, x: Any, role: str = "prior") -> Position:
+        """`x` as a PyTree of arrays in the shapes of a point, or an error."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Position: ...
+
+
+def check_prior(name: str, value: Any) -> WhiteNoiseMap:
+    if not isinstance(value, WhiteNoiseMap):
+        raise TypeError(
+            f"{name} must be a jaxmp.Gaussian or a jaxmp.Prior, got {type(value).__name__}."
+        )
+    return value
+
+
+def is_same(a: WhiteNoiseMap, b: WhiteNoiseMap) -> bool:
+    """Whether two priors are known to be equal."""
+    (these, structure), (those, other) = jax.tree.flatten(a), jax.tree.flatten(b)
+    return structure == other and all(  # type: ignore[operator]
+        x is y or (not checks.is_traced((x, y)) and np.array_equal(x, y))
+        for x, y in zip(these, those, strict=True)
+    )
 
 
 class Invariant(trees.Node):
@@ -23,6 +71,25 @@ class Invariant(trees.Node):
     @abc.abstractmethod
     def log_ratio_of(self, other: Any) -> LogDensity:
         """The function log other(x) − log self(x), up to a constant, as a PyTree."""
+
+
+class WhiteFit(trees.Node):
+    """An approximate posterior, held as the law `white` of the prior's white noise."""
+
+    white: Any  # an `Invariant` with a `logdensity`
+    prior: WhiteNoiseMap
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Position:
+        """Independent draws of the parameters, with `shape` as the leading axes of every leaf."""
+        white = self.white.sample(key, shape)
+        draws = jax.vmap(self.prior.point)(white.reshape(-1, white.shape[-1]))
+        return jax.tree.map(lambda x: x.reshape(white.shape[:-1] + x.shape[1:]), draws)
+
+    def logdensity(self, x: Position) -> Scalar:
+        """The log density at one position. The prior must have one."""
+        z = self.prior.whiten(x)
+        log_ratio = self.white.logdensity(z) + 0.5 * (z @ z + z.size * math.log(2 * math.pi))
+        return self.prior.logdensity(x) + log_ratio  # type: ignore[attr-defined]
 
 
 class Either(trees.Node):

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxmp.measures import noise
 from jaxmp.moves.options import Options
 from jaxmp.moves.proposing import Cloud
 from jaxmp.moves.protocol import Heat, Info, State, Temperable
+from jaxmp.moves.roles import Work
 from jaxmp.moves.selection import Jumps, jump, usable
 from jaxmp.moves.weighing import Weighed, evaluate, weigh
 from jaxmp.support import checks, trees
@@ -22,7 +24,11 @@ def select(
     """Move 3 and its report. `index` and `offered` are as in `Cloud`."""
     size = cloud.log_weights.size
     by_point = cloud.log_weights if isinstance(index, int) else jnp.roll(cloud.log_weights, index)
-    jumps = jump(key, options.selection, by_point, index, options.num_jumps)
+    rule = options.selection
+    if isinstance(index, int) and options.num_jumps > 1:
+        # Algorithm 3.1 needs the current point's label to be uniform, and here it is always 0.
+        rule = rule.relabelled(noise.index_below(key, -2 * options.num_jumps - 2, size))
+    jumps = jump(key, rule, by_point, index, options.num_jumps)
     slots = jumps.indices if isinstance(index, int) else (jumps.indices - index) % size
     draws = jax.vmap(cloud.states)(slots) if options.num_jumps > 1 else None
     estimate = None
@@ -58,6 +64,9 @@ class CloudSampler(Temperable):
 
     def observe(self, position: Position) -> PyTree:
         return self.options.observe(position)
+
+    def work(self, info: Any) -> Work:
+        return Work(self.options.num_proposals, 1)
 
     def tempered_step(self, key: PRNGKeyArray, state: Any, heat: Heat | None) -> tuple[Any, Info]:
         return self.move(checks.key(key), state, heat)[:2]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from jaxmp.moves.roles import Reporting, Starting, Tuning
+from jaxmp.moves.roles import Reporting, Starting, Tuning, Work
 from jaxmp.support.trees import Position, Scalar
 
 
@@ -96,6 +96,10 @@ class Temperable(Sampler):
     def has_prior(self) -> bool:
         """Whether `state.logdensity` is a likelihood, to be tempered alone."""
         return False
+
+    def tempering_work(self) -> Work:
+        """What a tempered step costs beyond a plain one."""
+        return Work()
 
     def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
         return self.tempered_step(key, state, None)

@@ -5,10 +5,27 @@ Every method has a default, so the author of a kernel needs none of them.
 
 from typing import Any, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.support import trees
 from jaxmp.support.trees import Position, Scalar
+
+
+class Work(NamedTuple):
+    """Evaluations of the model, and the batches of them that had to follow one another."""
+
+    evaluations: Any = 0
+    rounds: Any = 0
+
+    def then(self, other: "Work", times: Any = 1) -> "Work":
+        return Work(*(a + times * b for a, b in zip(self, other, strict=True)))
+
+    def side_by_side(self, count: int) -> "Work":
+        """The total of `count` works at once, given on a leading axis or all alike."""
+        evaluations, rounds = (jnp.broadcast_to(x, (count,)) for x in self)
+        return Work(evaluations.sum(), rounds.max())
 
 
 class Starting(trees.Node):
@@ -23,6 +40,10 @@ class Starting(trees.Node):
     def restart(self, key: PRNGKeyArray, state: Any, position: Position) -> Any:
         """The state after another kernel has moved the chain to `position`."""
         return self.init(position, key)  # type: ignore[attr-defined]
+
+    def cached_densities(self, state: Any) -> tuple[PyTree, PyTree]:
+        """The values of the model that `state` holds, and the same evaluated again."""
+        return state.logdensity, self.restart(jax.random.key(0), state, state.position).logdensity
 
 
 class Reporting(trees.Node):
@@ -42,6 +63,17 @@ class Reporting(trees.Node):
         """
         return {"acceptance_rate": info.acceptance_rate, "num_nonfinite": info.num_nonfinite}
 
+    def work(self, info: Any) -> Work:
+        """What a step cost."""
+        return Work(1, 1)
+
+    def start_work(self, state: Any) -> Work:
+        """What `init` cost."""
+        return Work(1, 1)
+
+    def restart_work(self, state: Any) -> Work:
+        return self.start_work(state)
+
 
 class Dial(NamedTuple):
     """An unconstrained number that warm-up turns until its signal averages zero."""
@@ -53,6 +85,12 @@ class Dial(NamedTuple):
 
 class Spread(NamedTuple):
     """A scale for each number of a PyTree, made proportional to the spread of its signal."""
+
+    value: PyTree
+
+
+class Note(NamedTuple):
+    """Anything else that warm-up learns: at each step, its signal takes its place."""
 
     value: PyTree
 
@@ -82,6 +120,12 @@ class Tuning(trees.Node):
     def signals(self, state: Any, info: Any) -> PyTree:
         """A `Signal` in the place of each dial."""
         return {}
+
+    def surveyed(
+        self, dials: PyTree, state: Any, floor: Any, heat: Any = None
+    ) -> tuple[PyTree, Work]:
+        """`dials`, with no step under `floor` times what the density near `state` asks for."""
+        return dials, Work()
 
     def tuned(self, dials: PyTree) -> Self:
         """A copy with the given dials."""

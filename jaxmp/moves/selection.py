@@ -39,6 +39,10 @@ class Selection(trees.Node):
     def check(self, num_proposals: int, *, symmetric: bool) -> None:
         """Refuse a cloud that the rule does not fit."""
 
+    def relabelled(self, k: Any) -> "Selection":
+        """The same rule, with the points counted from point k."""
+        return self
+
     def probabilities(self, log_weights: Float[Array, " n"], k: Any = 0) -> Float[Array, " n"]:
         """Row k of the transition matrix."""
         odds = self.odds(usable(jnp.asarray(log_weights)), k)
@@ -105,6 +109,11 @@ class Metropolis(Selection):
         self.weights = None if weights is None else trees.as_arrays("weights", weights)
         if self.weights is not None and self.weights.ndim:
             self.check(len(self.weights) - (self.weights.ndim > 1), symmetric=False)
+
+    def relabelled(self, k: Any) -> Selection:
+        if self.weights is None or self.weights.ndim < 2:
+            return self
+        return trees.replace(self, weights=jnp.roll(self.weights, (-k, -k), (0, 1)))
 
     def offers(self, num_proposals: int, k: Any = 0) -> Float[Array, " n"]:
         """ᾱ(k, ·), zero at k."""

@@ -70,8 +70,13 @@ def weigh(
 ) -> Weighed:
     """Each point weighs its density, tempered by `heat`, times the cloud's own factor."""
     task, p = _Task(logdensity_fn, options, cloud, state, heat), options.num_proposals
-    own = usable(task.log_weight(jnp.int32(0), *state))
-    one_batch, average = functools.partial(_weigh_batch, task, own), None
+    own, is_held = task.log_weight(jnp.int32(0), *state), None
+    if cloud.log_factor is not None:
+        # No step enters a point of infinite or unknown weight, so none may leave one.
+        is_held = ~(own < jnp.inf) & jnp.isfinite(state.logdensity)
+        own = jnp.where(is_held, 0, own)
+    own = usable(own)
+    one_batch, average = functools.partial(_weigh_batch, task, own, is_held), None
     if options.observable is not None:
         average = Average.empty(jax.eval_shape(lambda: options.observe(state.position)), own.dtype)
     if (size := _batch_size(task)) >= p and options.mesh is None:
@@ -94,7 +99,7 @@ def weigh(
 
 
 def _weigh_batch(
-    task: _Task, own: Scalar, average: Average | None, slots: Array
+    task: _Task, own: Scalar, is_held: Array | None, average: Average | None, slots: Array
 ) -> tuple[Average | None, tuple[Array, ...], Position]:
     """The average with these slots added; their densities and any other weights; their points."""
     fn, options, cloud, _, heat = task
@@ -102,6 +107,8 @@ def _weigh_batch(
     points = jax.vmap(task.point)(slots)
     values = jax.vmap(lambda x: evaluate(fn, x))(points).astype(own.dtype)
     log_weights = jax.vmap(task.log_weight)(slots, points, values)
+    if is_held is not None:
+        log_weights = jnp.where(is_held & (log_weights < jnp.inf), -jnp.inf, log_weights)
     if average is not None:
         offers = None if cloud.offers is None else cloud.offers[slots]
         shares = jnp.where(is_real, log_shares(usable(log_weights), own, offers), -jnp.inf)

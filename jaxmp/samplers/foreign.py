@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.moves.protocol import Info, Sampler
+from jaxmp.moves.roles import Work
 from jaxmp.support import trees
 from jaxmp.support.trees import Position, Scalar
 
@@ -57,6 +58,12 @@ class Foreign(Sampler):
 
     def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
         return {}  # what another library calls `logdensity` may leave out the prior
+
+    def work(self, info: ForeignInfo) -> Work:
+        """One evaluation, unless the kernel reports its steps as BlackJAX's do."""
+        names = ("num_integration_steps", "subiter")
+        count = next((getattr(info.inner, x) for x in names if hasattr(info.inner, x)), 1)
+        return Work(count, count)
 
     def statistics(self, info: ForeignInfo) -> dict[str, Any]:
         diverging = getattr(info.inner, "is_divergent", None)

@@ -14,7 +14,7 @@ from jaxmp.moves import cloud, weighing
 from jaxmp.moves.batches import Average
 from jaxmp.moves.options import Keywords, Options
 from jaxmp.moves.protocol import Heat, Info, Temperable
-from jaxmp.moves.roles import Dial, Signal, Spread
+from jaxmp.moves.roles import Dial, Signal, Spread, Work
 from jaxmp.moves.selection import Metropolis, usable
 from jaxmp.samplers.integrators import Integrator, PhasePoint, leapfrog, trajectory
 from jaxmp.support import checks, trees
@@ -181,6 +181,12 @@ class Hamiltonian(Temperable):
 
     def statistics(self, info: HamiltonianInfo) -> dict[str, Array]:
         return super().statistics(info) | {"diverging": info.is_divergent}
+
+    def work(self, info: HamiltonianInfo) -> Work:
+        return Work(self.options.num_proposals, self.options.num_proposals)
+
+    def tempering_work(self) -> Work:
+        return Work(self.options.num_jumps, 1)
 
     def parameters(self, state: HamiltonianState) -> dict[str, Array]:
         if not isinstance(self.root, roots.Diagonal):

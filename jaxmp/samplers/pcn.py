@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxmp.measures.gaussian import Gaussian
+from jaxmp.measures.references import Invariant, WhiteFit, WhiteNoiseMap
 from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.options import Keywords, Observable, Options
 from jaxmp.moves.proposing import Cloud, around
-from jaxmp.moves.protocol import Info, State
+from jaxmp.moves.protocol import Info, Sampler, State
 from jaxmp.moves.roles import Dial, Signal
 from jaxmp.moves.selection import Metropolis
+from jaxmp.samplers.whitened import in_white_if_needed
 from jaxmp.samplers.with_reference import WithReference, log_ratio
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
@@ -20,13 +22,13 @@ from jaxmp.support.trees import LogDensity, Position, Scalar
 
 def mpcn(
     loglikelihood_fn: LogDensity,
-    prior: Gaussian,
+    prior: WhiteNoiseMap,
     *,
     num_proposals: int,
     rho: float = 0.9,
-    reference: Gaussian | None = None,
+    reference: Invariant | WhiteFit | None = None,
     **options: Unpack[Keywords],
-) -> "CrankNicolson":
+) -> Sampler:
     """Multiproposal pCN: Algorithms 4.2 and 4.3 of Glatt-Holtz et al.
 
     With F(q) = m + ρ(q − m) + √(1 − ρ²) ξ and ξ ~ N(0, C), a step draws a centre F(q), then
@@ -34,9 +36,9 @@ def mpcn(
 
     Args:
         loglikelihood_fn: the log likelihood, without the prior.
-        prior: N(m, C).
+        prior: N(m, C), or a `Prior`, whose white noise then takes the place of q.
         rho: from 0, for independent draws, to 1, for no move.
-        reference: a Gaussian for F to use in place of the prior, such as `laplace` gives.
+        reference: a Gaussian, or what `laplace` or `learn` gives, for F to keep invariant.
             The weights gain the factor prior / reference, so the target is unchanged.
             Chains with no start then begin at draws from it.
         options: `selection`, `num_jumps`, `observable`, `batch_size`, `mesh`.
@@ -46,20 +48,24 @@ def mpcn(
         >>> sampler = jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=64)
         >>> state, info = jax.jit(sampler.step)(jax.random.key(0), sampler.init(jnp.zeros(6)))
     """
-    return _make(loglikelihood_fn, Options(num_proposals, **options), prior, rho, reference, True)
+    return in_white_if_needed(
+        _make, loglikelihood_fn, prior, reference, rho=rho, num_proposals=num_proposals, **options
+    )
 
 
 def pcn(
     loglikelihood_fn: LogDensity,
-    prior: Gaussian,
+    prior: WhiteNoiseMap,
     *,
     rho: float = 0.9,
-    reference: Gaussian | None = None,
+    reference: Invariant | WhiteFit | None = None,
     observable: Observable | None = None,
-) -> "CrankNicolson":
+) -> Sampler:
     """Plain pCN: propose F(q) and accept by the Metropolis rule. Arguments are as in `mpcn`."""
-    options = Options(1, selection=Metropolis(), observable=observable)
-    return _make(loglikelihood_fn, options, prior, rho, reference, False)
+    options = {"num_proposals": 1, "selection": Metropolis(), "observable": observable}
+    return in_white_if_needed(
+        _make, loglikelihood_fn, prior, reference, rho=rho, has_center=False, **options
+    )
 
 
 class CrankNicolson(WithReference, CloudSampler):
@@ -94,10 +100,16 @@ class CrankNicolson(WithReference, CloudSampler):
 
 
 def _make(
-    fn: LogDensity, options: Options, prior: Any, rho: Any, reference: Any, has_center: bool
-) -> Any:
+    fn: LogDensity,
+    prior: Gaussian,
+    reference: Any,
+    *,
+    rho: Any,
+    has_center: bool = True,
+    **options: Any,
+) -> CrankNicolson:
     checks.require("rho", rho, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
     fn, ratio = trees.as_function("loglikelihood_fn", fn), log_ratio(prior, reference)
     return CrankNicolson(
-        fn, options, prior, reference, ratio, checks.scalar("rho", rho), has_center
+        fn, Options(**options), prior, reference, ratio, checks.scalar("rho", rho), has_center
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from jaxmp.measures.gaussian import Gaussian, check_gaussian
+from jaxmp.measures.gaussian import Gaussian
 from jaxmp.measures.references import Invariant
 from jaxmp.moves.protocol import Temperable
 from jaxmp.support.trees import LogDensity, Position, Scalar
@@ -43,8 +43,13 @@ class WithReference(Temperable):
 
 
 def log_ratio(prior: Gaussian, reference: Any) -> LogDensity | None:
-    check_gaussian("prior", prior)
     if reference is None:
         return None
-    prior.conform("reference", check_gaussian("reference", reference).mean)
+    if not isinstance(reference, Invariant):
+        raise TypeError(
+            "reference must be a jaxmp.Gaussian, or come from laplace or learn; got "
+            f"{type(reference).__name__}."
+        )
+    if isinstance(reference, Gaussian):
+        prior.conform("reference", reference.mean)
     return reference.log_ratio_of(prior)

@@ -206,7 +206,8 @@ class ParallelTempering(Sampler):
 
     def parameters(self, state: TemperingState) -> dict[str, PyTree]:
         each = jax.vmap(lambda settings, level: self._level(settings).parameters(level))
-        return {"betas": self.betas} | each(self.settings, state.levels)
+        found = each(self.settings, state.levels)
+        return {"betas": self.betas} | (found if isinstance(found, dict) else {"parts": found})
 
     def dials(self, state: TemperingState) -> dict[str, PyTree]:
         """Each level's own, and the logs of the gaps between the betas."""

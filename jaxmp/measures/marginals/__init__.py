@@ -1,0 +1,1 @@
+"""Other libraries' distributions as maps from white noise."""

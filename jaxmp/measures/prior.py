@@ -1,0 +1,164 @@
+"""Any prior, as a map from white noise."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxmp.measures import noise
+from jaxmp.measures.marginals import from_numpyro, from_scipy
+from jaxmp.measures.marginals.marginal import Marginals
+from jaxmp.measures.references import WhiteNoiseMap
+from jaxmp.support import checks, trees
+from jaxmp.support.trees import Position, Scalar
+
+
+class Prior(WhiteNoiseMap):
+    """Independent parameters, each with its own distribution, as the image T(z) of white noise.
+
+    pCN then moves z, and stays exact and indifferent to resolution (Chen, Dunlop,
+    Papaspiliopoulos and Stuart, arXiv 1803.03344). Likelihoods and draws see only T(z), and no
+    Jacobian is ever needed.
+
+    Args:
+        tree: a PyTree of frozen continuous SciPy distributions, NumPyro distributions,
+            `Gaussian`s, fields and other `Prior`s. Array parameters give an array.
+
+    Example:
+        >>> from scipy import stats
+        >>> prior = jaxmp.Prior({"rate": stats.gamma(2), "shares": stats.beta([1, 2, 3], 2)})
+        >>> prior.sample(jax.random.key(0), (10,))["shares"].shape
+        (10, 3)
+    """
+
+    parts: tuple[Any, ...]
+    structure: Any = eqx.field(static=True)
+    transform: Any  # the function given to `map`
+
+    def __init__(self, tree: PyTree) -> None:
+        leaves, self.structure = jax.tree.flatten_with_path(tree, is_leaf=_is_part)
+        if not leaves:
+            raise ValueError(f"A Prior needs at least one distribution, got {tree!r}.")
+        self.parts = tuple(_part(_name("prior", path), leaf) for path, leaf in leaves)
+        self.transform = None
+
+    def map(self, fn: Callable[[Position], Position]) -> "Prior":
+        """The law of `fn(q)` for q from this prior: a hierarchy, an ordering, a level set.
+
+        `fn` is any JAX function, and may return any PyTree of arrays. It need not be invertible,
+        so the new prior has no `logdensity`, and chains start at draws from it.
+
+        Example:
+            >>> from scipy import stats
+            >>> ordered = jaxmp.Prior(stats.uniform(np.zeros(3))).map(jnp.sort)
+        """
+        mapped = trees.replace(Prior(self), transform=trees.as_function("fn", fn))
+        with checks.written_in_jax("The function given to map"):
+            mapped._shapes()
+        return mapped
+
+    @property
+    def white_size(self) -> int:
+        return sum(part.white_size for part in self.parts)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return max((np.dtype(part.dtype) for part in self.parts), key=lambda t: t.itemsize)
+
+    @property
+    def is_invertible(self) -> bool:
+        return self.transform is None and all(part.is_invertible for part in self.parts)
+
+    def point(self, white: Float[Array, " n"]) -> Position:
+        """The parameters that a vector of white noise stands for."""
+        q = self.structure.unflatten(part.point(z) for part, z in self._split(white))
+        if self.transform is None:
+            return q
+        return trees.as_arrays("The value of map's function", self.transform(q), floating=False)
+
+    def whiten(self, x: Position) -> Float[Array, " n"]:
+        """The white noise that stands for `x`; NaN outside the support."""
+        parts = [part.whiten(value) for part, value in self._pairs(x, "inverse")]
+        return jnp.concatenate(parts).astype(self.dtype)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Position:
+        """Independent draws, with `shape` as the leading axes of every leaf."""
+        key, shape = checks.key(key), (shape,) if isinstance(shape, int) else tuple(shape)
+        rows = jnp.arange(math.prod(shape))
+        white = jax.vmap(lambda j: noise.normal(key, j, self.white_size, self.dtype))(rows)
+        draws = jax.vmap(self.point)(white)
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draws)
+
+    def logdensity(self, x: Position) -> Scalar:
+        """The log density at one position; −inf outside the support."""
+        return jnp.asarray(sum(part.logdensity(value) for part, value in self._pairs(x, "density")))
+
+    def conform(self, name: str, x: PyTree, role: str = "prior") -> Position:
+        """`x` as a PyTree of arrays, which must have the prior's shapes and lie in its support."""
+        arrays = self._arrays(name, x, role)
+        if self.transform is None and not checks.is_traced((self, arrays)):
+            paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.parts))))
+            values = self.structure.flatten_up_to(arrays)
+            for (path, _), part, value in zip(paths, self.parts, values, strict=True):
+                if isinstance(part, Marginals):
+                    part.check_contains(_name(name, path), value)
+                else:
+                    part.conform(_name(name, path), value, role)
+        return arrays
+
+    def _shapes(self) -> PyTree:
+        return jax.eval_shape(self.point, jax.ShapeDtypeStruct((self.white_size,), self.dtype))
+
+    def _arrays(self, name: str, x: PyTree, role: str) -> Position:
+        arrays, shapes = trees.as_arrays(name, x), self._shapes()
+        if not trees.same_shapes(arrays, shapes):
+            raise ValueError(
+                f"{name} has shape {trees.describe(arrays)} but the {role} has shape "
+                f"{trees.describe(shapes)}: make them the same."
+            )
+        return trees.cast(arrays, shapes)
+
+    def _split(self, white: Array) -> list[tuple[Any, Array]]:
+        if jnp.shape(white) != (self.white_size,):
+            raise ValueError(f"white must have shape ({self.white_size},), got {jnp.shape(white)}.")
+        white = jnp.asarray(white)
+        ends = itertools.accumulate(part.white_size for part in self.parts)
+        return [(p, white[n - p.white_size : n]) for p, n in zip(self.parts, ends, strict=True)]
+
+    def _pairs(self, x: Position, wanted: str) -> list[tuple[Any, Position]]:
+        if self.transform is not None:
+            raise ValueError(
+                f"A prior made by map has no {wanted}: use mpcn or with_prior, and let chains "
+                "start at draws from it."
+            )
+        values = self.structure.flatten_up_to(self._arrays("x", x, "prior"))
+        return list(zip(self.parts, values, strict=True))
+
+
+def _is_part(node: Any) -> bool:
+    return isinstance(node, WhiteNoiseMap) or from_numpyro.is_distribution(node)
+
+
+def _name(root: str, path: Any) -> str:
+    return root + jax.tree_util.keystr(path)
+
+
+def _part(name: str, leaf: Any) -> Any:
+    if isinstance(leaf, WhiteNoiseMap):
+        return leaf
+    if from_numpyro.is_distribution(leaf):
+        return from_numpyro.convert(name, leaf)
+    if (part := from_scipy.convert(name, leaf)) is not None:
+        return part
+    if isinstance(leaf, type):
+        raise TypeError(f"{name} is not frozen: call {leaf.__name__} with its parameters.")
+    raise TypeError(
+        f"{name} must be a distribution, such as stats.gamma(2), got {type(leaf).__name__}: "
+        "keep constants in the model."
+    )

@@ -1,6 +1,6 @@
 """Multiproposal MCMC in JAX: propose a cloud, weigh it in parallel, select from it."""
 
-from jaxmp import plots, problems, testing
+from jaxmp import fields, plots, problems, testing
 from jaxmp.chains.advice import SamplingWarning
 from jaxmp.chains.checkpoints.files import CheckpointError
 from jaxmp.chains.checkpoints.resuming import load
@@ -12,6 +12,7 @@ from jaxmp.combinators.cycle import cycle, mixture
 from jaxmp.combinators.tempering import parallel_tempering
 from jaxmp.fitting.laplace import laplace
 from jaxmp.measures.gaussian import Gaussian
+from jaxmp.measures.prior import Prior
 from jaxmp.models.black_box import black_box
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.moves.selection import Barker, ForcedMove, Metropolis
@@ -32,6 +33,7 @@ __all__ = [
     "InverseProblem",
     "Metropolis",
     "ModelError",
+    "Prior",
     "Result",
     "SamplingWarning",
     "black_box",
@@ -39,6 +41,7 @@ __all__ = [
     "conditionally_independent",
     "cycle",
     "direct",
+    "fields",
     "independence",
     "involutive",
     "involutive_resampling",

@@ -1,0 +1,1 @@
+"""Gaussian random fields: their covariances, and cheap square roots of them."""

@@ -1,0 +1,41 @@
+"""A Gaussian given by a square root of its own."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmp.measures.gaussian import Gaussian
+from jaxmp.measures.roots import Root
+from jaxmp.support import checks, trees
+
+
+class Field(Gaussian):
+    """A `Gaussian` on one array. `point(white)` takes a vector of `white_size` normal numbers."""
+
+    def __init__(self, mean: Any, shape: tuple[int, ...], root: Root) -> None:
+        checks.finite("mean", mean)
+        self.mean, self.root = jnp.broadcast_to(over("mean", mean, shape), shape), root
+
+    @property
+    def std(self) -> Array:
+        return jnp.broadcast_to(self.root.std, self.mean.shape)  # type: ignore[attr-defined]
+
+    def color(self, white: Float[Array, " n"]) -> Array:
+        if jnp.shape(white) != (self.white_size,):
+            raise ValueError(
+                f"This field takes white noise of shape ({self.white_size},), got "
+                f"{jnp.shape(white)}: size it by the field's white_size."
+            )
+        return super().color(jnp.asarray(white))
+
+
+def over(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """`value` as one number, or one for each point."""
+    array = trees.as_arrays(name, value)
+    if np.shape(array) not in ((), shape) or not hasattr(array, "dtype"):
+        raise ValueError(
+            f"{name} must be one number or have shape {shape}, got {trees.describe(array)}."
+        )
+    return array.astype(jnp.promote_types(array.dtype, float))

@@ -25,6 +25,8 @@ GROUPS = (
     "peers",
     "scaling",
     "growth",
+    "hints",
+    "compiling",
     "tuning",
     "black_box",
     "advection",

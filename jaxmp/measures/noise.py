@@ -125,9 +125,9 @@ def _box_muller(rows: Array, words: _Words, terms: _Terms, size: int, dtype: Any
         center, std, *drift = (jnp.pad(x, (0, size % 2)).reshape(2, half, *ones) for x in terms[1:])
         both = center + sum(drift, terms[0] * (std * both))
     if rows.ndim:
-        return hints.settle(both.reshape(2 * half, -1)[:size])
+        return hints.store(both.reshape(2 * half, -1)[:size])
     # Stored in both shapes, or the loop that writes it or the one that reads would divide indices.
-    return hints.settle(hints.settle(both).reshape(-1))[:size]
+    return hints.store(hints.settle(both).reshape(-1))[:size]
 
 
 def _sine(x: Array) -> Array:

@@ -28,6 +28,7 @@ class Average(NamedTuple):
         return cls(jnp.asarray(jnp.finfo(dtype).min), jnp.zeros((), dtype), total)
 
     def add(self, log_weights: Float[Array, " n"], values: PyTree) -> "Average":
+        log_weights = hints.before_maximum(log_weights)
         top = jnp.maximum(self.top, log_weights.max())
         shrink, weights = jnp.exp(self.top - top), jnp.exp(log_weights - top)
 
@@ -92,7 +93,7 @@ def weigh_in_batches(
         def one(average: Average | None, first: Array) -> tuple[Average | None, PyTree]:
             average, scalars, _ = weigh(average, first + offsets)
             # Unless stored, they gain the scan's axis inside the density's sums, which slows those.
-            return average, hints.once(scalars)
+            return average, jax.tree.map(hints.store, scalars)
 
         total, scalars = lax.scan(one, average, firsts)
         return total, jax.tree.map(jnp.ravel, scalars)

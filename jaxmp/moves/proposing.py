@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Int
 
-from jaxmp.support import hints, trees
+from jaxmp.support import trees
 from jaxmp.support.trees import Position, Scalar
 
 
@@ -27,12 +27,6 @@ class Cloud(NamedTuple):
     index: Any = 0
     offers: Array | None = None
     footprint: int = 0
-
-
-def around(center: Position, move: Callable[[Position, Any], Position], *factor: Any) -> Cloud:
-    """The cloud whose point j is `move(center, j)`. The centre is computed once for them all."""
-    center = trees.cast(trees.unravel(hints.once(trees.ravel(center)), center), center)
-    return Cloud(lambda j: move(center, j), *factor)
 
 
 def label(cloud: Cloud, slot: Array, num_proposals: int) -> Array:

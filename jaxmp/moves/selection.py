@@ -223,4 +223,4 @@ def _elementwise(fn: Callable[[Array, Array], Array], x: Array) -> Array:
 def _race(key: PRNGKeyArray, row: Any, rates: Array) -> Array:
     """Which of independent exponential clocks rings first."""
     waits = -jnp.log1p(-noise.uniform(key, row, rates.size, rates.dtype))
-    return jax.lax.argmax(hints.settle(rates / waits), 0, jnp.int32)
+    return jax.lax.argmax(hints.before_maximum(rates / waits), 0, jnp.int32)

@@ -10,7 +10,7 @@ from jaxmp.measures.gaussian import Gaussian
 from jaxmp.measures.references import Invariant, WhiteFit, WhiteNoiseMap
 from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.options import Keywords, Observable, Options
-from jaxmp.moves.proposing import Cloud, around
+from jaxmp.moves.proposing import Cloud
 from jaxmp.moves.protocol import Info, Sampler, State
 from jaxmp.moves.roles import Dial, Signal
 from jaxmp.moves.selection import Metropolis
@@ -76,9 +76,8 @@ class CrankNicolson(WithReference, CloudSampler):
         def move(q: Position, j: Any) -> Position:
             return self.measure.crank_nicolson(key, j, q, self.rho)
 
-        if not self.has_center:
-            return Cloud(lambda j: move(state.position, j), self.log_factor)
-        return around(move(state.position, 0), move, self.log_factor)
+        center = move(state.position, 0) if self.has_center else state.position
+        return Cloud(lambda j: move(center, j), self.log_factor)
 
     def parameters(self, state: State) -> dict[str, Scalar]:
         return {"rho": self.rho}

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise
 from jaxmp.moves.options import Keywords, Observable, Options
-from jaxmp.moves.proposing import Cloud, around
+from jaxmp.moves.proposing import Cloud
 from jaxmp.moves.protocol import State
 from jaxmp.moves.selection import Metropolis
 from jaxmp.samplers.scaled import ScaledSampler
@@ -91,6 +91,5 @@ class RandomWalk(ScaledSampler):
                 return noise.normal_around(key, j, x, sign * self._steps(x))
             return self.shift(x, sign * xi(j))
 
-        if not self.has_center:
-            return Cloud(lambda j: move(q, +1, j))
-        return around(move(q, -1, 0), lambda center, j: move(center, +1, j))
+        center = move(q, -1, 0) if self.has_center else q
+        return Cloud(lambda j: move(center, +1, j))

@@ -2,6 +2,11 @@
 
 Left alone, it copies a cheap-looking producer into every consumer: a cloud's noise is then
 drawn again for each coordinate that the density reads, in loops too short to vectorise.
+
+One rule is for more than speed: **the generator's output is always stored, and so is whatever we
+take a maximum of.** In JAX 0.10, LLVM looks for checksums in any maximum over 8, 16, …, 256
+numbers, by following every path through the loop's body. The generator, or an unrolled ODE, has
+more paths than it could ever finish, and a user's model may take a maximum anywhere.
 """
 
 from collections.abc import Callable
@@ -11,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 _SHORT = 32
 
@@ -27,29 +32,21 @@ def _store(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=behind_loop, default=lambda x: x)
 
 
-def once(tree: PyTree) -> PyTree:
-    """`tree`, computed once however many proposals read it."""
-    return jax.tree.map(_store, tree)
+def _settler(fewest: int) -> Callable[[Array], Array]:
+    one = jax.custom_batching.custom_vmap(lambda x: x if x.size < fewest else _store(x))
+
+    @one.def_vmap
+    def many(batch_size: int, is_batched: list[bool], x: Array) -> tuple[Array, bool]:
+        if x.shape[-1] < min(batch_size, _SHORT):
+            return jnp.moveaxis(one(jnp.moveaxis(x, 0, -1)), -1, 0), True
+        return one(x), True
+
+    return one
 
 
-@jax.custom_batching.custom_vmap
-def _settle(x: Array) -> Array:
-    return x if x.size < _SHORT else _store(x)
-
-
-@_settle.def_vmap
-def _settle_batch(batch_size: int, is_batched: list[bool], x: Array) -> tuple[Array, bool]:
-    if x.shape[-1] < min(batch_size, _SHORT):
-        return jnp.moveaxis(_settle(jnp.moveaxis(x, 0, -1)), -1, 0), True
-    return _settle(x), True
-
-
-def settle(tree: PyTree) -> PyTree:
-    """`tree`, computed once unless it is tiny, and stored with a long axis last.
-
-    A CPU vectorises the last axis only, so under `vmap` short vectors are stored transposed.
-    """
-    return jax.tree.map(_settle, tree)
+# Each computes an array once, unless it has fewer numbers than this. A CPU vectorises the last
+# axis only, so under `vmap` short vectors are stored transposed.
+store, before_maximum, settle = _settler(0), _settler(8), _settler(_SHORT)
 
 
 def batch_last(fn: Callable[..., Array], size: int) -> Callable[..., Array]:

@@ -1,4 +1,4 @@
-"""The progress bar and Ctrl-C."""
+"""The progress bar, Ctrl-C and SIGTERM."""
 
 import contextlib
 import signal
@@ -20,21 +20,76 @@ def progress_bar(progress: bool | None, done: int, total: int) -> Any:
     return tqdm(total=total, initial=done, disable=not progress, unit="step", unit_scale=True)
 
 
+class Terminated(SystemExit):
+    """Ends the process in order, with the status that a shell gives one killed by SIGTERM."""
+
+    def __init__(self) -> None:
+        super().__init__(128 + signal.SIGTERM)
+
+
+class Interrupt:
+    """Whether the work has been told to stop. `signal` is SIGINT, SIGTERM, or else 0."""
+
+    def __init__(self) -> None:
+        self.signal, self._may_raise = 0, False
+
+    def is_set(self) -> bool:
+        return self.signal != 0
+
+    def set(self, number: int) -> None:
+        """Take note of a signal, perhaps one that only another process got."""
+        self.signal = max(self.signal, int(number))
+
+    @contextlib.contextmanager
+    def abandoning(self) -> Iterator[None]:
+        """Around work that can be dropped at any point: there, SIGTERM raises `Terminated` at once.
+
+        A scheduler kills a job soon after its warning, so a long step cannot be waited for.
+        """
+        before, self._may_raise = self._may_raise, True
+        try:
+            if self.signal == signal.SIGTERM:
+                raise Terminated
+            yield
+        finally:
+            self._may_raise = before
+
+    def _handle(self, number: int, frame: Any) -> None:
+        is_repeat = self.signal == signal.SIGTERM  # a scheduler may send it by several routes
+        self.set(number)
+        if number == signal.SIGINT:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        elif self._may_raise and not is_repeat:
+            raise Terminated
+
+
+_DEFAULTS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+_in_force: list[Interrupt] = []
+
+
 @contextlib.contextmanager
-def deferred_interrupt() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into a flag, to be seen between pieces. A second one raises."""
-    flag = threading.Event()
+def deferred_interrupt(*, ctrl_c: bool = True) -> Iterator[Interrupt]:
+    """Turn SIGTERM and the first Ctrl-C into a flag, so that a loop can stop and save.
 
-    def handle(number: int, frame: Any) -> None:
-        flag.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield flag
+    A second Ctrl-C raises. After SIGTERM, leaving the block raises `Terminated`. Nested blocks
+    share one flag. A signal for which the program has a handler of its own is left to that.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield Interrupt()
         return
-    signal.signal(signal.SIGINT, handle)
+    interrupt = _in_force[-1] if _in_force else Interrupt()
+    ours = [n for n, default in _DEFAULTS.items() if signal.getsignal(n) is default]
+    ours = [n for n in ours if n == signal.SIGTERM or (ctrl_c and not interrupt.is_set())]
+    may_raise, interrupt._may_raise = interrupt._may_raise, False
+    _in_force.append(interrupt)
     try:
-        yield flag
+        for number in ours:
+            signal.signal(number, interrupt._handle)
+        yield interrupt
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _in_force.pop()
+        interrupt._may_raise = may_raise
+        for number in ours:
+            signal.signal(number, _DEFAULTS[number])
+        if interrupt.signal == signal.SIGTERM:
+            raise Terminated

@@ -15,20 +15,11 @@ from jaxtyping import PyTree
 from jaxmp.chains import loop
 from jaxmp.chains.loop import Chain, Job
 from jaxmp.moves import protocol
-from jaxmp.support import host, trees
+from jaxmp.support import desk, host, trees
 
 _BUFFER_BYTES = 2**24
 _MOST_STEPS = 2**15
 _MOST_THREADS = 16  # more chains than this, and than cores, are vectorised
-# A `with jax.enable_x64():` and its like hold for one thread only, so ours copy them.
-_THREAD_SETTINGS = (
-    "enable_x64",
-    "default_device",
-    "default_matmul_precision",
-    "numpy_dtype_promotion",
-    "numpy_rank_promotion",
-    "debug_key_reuse",
-)
 
 
 @functools.cache
@@ -63,7 +54,8 @@ def _num_cores() -> int:
 class Engine:
     """Chains go in and come out as NumPy arrays with a leading axis of chains.
 
-    To be built and to compile, it needs only their shapes.
+    To be built and to compile, it needs only their shapes. A loop runs inside the context
+    `while_waiting`, and `after_piece` is called before the caller sees its outcome.
     """
 
     def __init__(self, job: Job, chains: Chain) -> None:
@@ -74,7 +66,9 @@ class Engine:
             e.params["mesh"] for e in host.equations(jaxpr) if e.primitive.name == "shard_map"
         ]
         self.is_distributed = any(getattr(mesh, "is_multi_process", False) for mesh in meshes)
-        calls_host, cores = host.has_callback(jaxpr), _num_cores()
+        kept = jax.make_jaxpr(job.record)(state.position, state.logdensity).jaxpr
+        self.black_boxes = list(dict.fromkeys(host.black_boxes(jaxpr) + host.black_boxes(kept)))
+        calls_host, cores = host.has_host_model(jaxpr) or bool(self.black_boxes), _num_cores()
 
         # One lane lets a black box see every chain's cloud at once, and keeps collectives in order.
         if calls_host or meshes or jax.default_backend() != "cpu":
@@ -94,13 +88,9 @@ class Engine:
         capacity = int(np.clip(_BUFFER_BYTES / (step_bytes * num_chains), 1, _MOST_STEPS))
         # A black box may fail, and a call that fails returns nothing: so it gets one step a call.
         self.job = Job(job.sampler, job.keep, job.stores, job.thin, 1 if calls_host else capacity)
-        self._settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
-
-    def _in_settings(self, fn: Callable[..., Any], *args: Any) -> Any:
-        with contextlib.ExitStack() as stack:
-            for name, value in self._settings.items():
-                stack.enter_context(getattr(jax, name)(value))
-            return fn(*args)
+        self._in_settings = desk.in_these_settings()
+        self.while_waiting: Callable[[], Any] = contextlib.nullcontext
+        self.after_piece: Callable[[], None] = lambda: None
 
     def _bind(self, fn: Callable[..., Any], chains: Chain, lane: Any, *args: int) -> Any:
         """The jitted loop, and its arguments for one lane."""
@@ -121,7 +111,16 @@ class Engine:
         return [self.compile(jitted.lower(*args)) for jitted, args in bound]
 
     def run(self, fn: Callable[..., Any], chains: Chain, *args: int) -> PyTree:
-        outputs = list(self._threads.map(lambda x: self._call(fn, chains, x, *args), self._lanes))
+        def call(lane: Any) -> PyTree:
+            return self._call(fn, chains, lane, *args)
+
+        with self.while_waiting():
+            if self.black_boxes:
+                lane = self._lanes[0]
+                outputs = [desk.attend(self.black_boxes, lambda: call(lane), self._threads)]
+            else:
+                outputs = list(self._threads.map(call, self._lanes))
+        self.after_piece()
         if len(outputs) == 1:
             return outputs[0] if self._is_batched else trees.take(outputs[0], None)
         join: Any = np.concatenate if self._is_batched else np.stack

@@ -1,7 +1,5 @@
 """A run under way: its chains, its draws and its averages, advanced a piece at a time."""
 
-import os
-import pathlib
 from typing import Any
 
 import jax
@@ -13,7 +11,7 @@ from jaxmp.chains.averages import Averages
 from jaxmp.chains.lanes import Engine
 from jaxmp.chains.loop import Chain, Job
 from jaxmp.chains.result import Result
-from jaxmp.support import trees
+from jaxmp.support import memory, trees
 
 
 class Run:
@@ -99,14 +97,8 @@ def _parameters(job: Job, chains: Chain) -> PyTree:
 
 
 def _check_memory(nbytes: int) -> None:
-    limits = []
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = pathlib.Path("/sys/fs/cgroup/memory.max")
-    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    if limits and nbytes > 0.9 * min(limits):
+    if nbytes > 0.9 * (limit := memory.host_limit()):
         raise ValueError(
-            f"The draws would take {nbytes / 2**30:.1f} GiB of the {min(limits) / 2**30:.1f} GiB "
+            f"The draws would take {nbytes / 2**30:.1f} GiB of the {limit / 2**30:.1f} GiB "
             "of memory here: raise thin, or store less of each position with keep."
         )

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxmp.chains import advice, console, export, starts
@@ -15,6 +16,7 @@ from jaxmp.chains.checkpoints.resuming import Checkpoint
 from jaxmp.chains.lanes import Engine
 from jaxmp.chains.loop import Job
 from jaxmp.chains.processes import Team
+from jaxmp.chains.recovery import Recovery
 from jaxmp.chains.result import Result
 from jaxmp.chains.run import Run
 from jaxmp.samplers.foreign import as_sampler
@@ -41,7 +43,8 @@ def sample(
 ) -> Result:
     """Run chains, on all cores of a CPU or vectorised on an accelerator.
 
-    Ctrl-C returns the draws so far, with `is_complete` False.
+    Ctrl-C returns the draws so far, with `is_complete` False. SIGTERM saves the checkpoint and
+    ends the process with status 143.
 
     Args:
         position: the start of every chain. With no start, chains begin at prior draws.
@@ -74,7 +77,9 @@ def sample(
     adapts = bool(adapt) and num_warmup > 0
 
     with host.original_errors(), contextlib.ExitStack() as stack:
-        host.rejections.clear()
+        host.forget_failures()
+        if jax.distributed.is_initialized():  # which would swallow a SIGTERM while we compile
+            stack.enter_context(console.deferred_interrupt(ctrl_c=False))
         job = starts.up_to_date(job, positions)
         origin = (key, job.sampler, positions, num_chains, adapts)
         start, blank = starts.plan_start(*origin)
@@ -105,23 +110,27 @@ def sample(
 
 
 def _finish(run: Run, team: Team, saver: Checkpoint | None, progress: bool | None) -> None:
-    """Advance the run to its end, to Ctrl-C or to an error, and save what it has by then."""
+    """Advance the run to its end, to a signal or to an error, and save what it has by then."""
     bar, size = console.progress_bar(progress, run.done, run.total), 1
+    recovery = Recovery(run, is_alone=team.is_alone)
     try:
         with bar, console.deferred_interrupt() as interrupt, host.original_errors():
             while run.done < run.total:
                 bar.set_description("warm-up" if run.done < run.num_warmup else "sampling", False)
                 began = time.perf_counter()
-                taken = run.advance(size)
+                taken = recovery.advance(size, interrupt)
                 fits = int(taken * _PIECE_SECONDS / (time.perf_counter() - began))
                 bar.update(taken)
                 is_due = saver is not None and saver.is_due()
-                votes = team.gather(max(1, min(fits, 2**20)), is_due, interrupt.is_set())
+                votes = team.gather(max(1, min(fits, 2**20)), is_due, interrupt.signal)
                 size = int(votes[:, 0].min())
                 if votes[:, 2].any():
+                    interrupt.set(votes[:, 2].max())
                     break
                 if saver is not None and votes[0, 1]:
-                    saver.save()
+                    with recovery.undoubted():
+                        saver.save()
+            recovery.settle()
             if saver is not None:
                 saver.save()
     except KeyboardInterrupt:  # a second Ctrl-C, which may have cut an update short: do not save

@@ -89,7 +89,7 @@ def start_chains(
     """The chains at their starts, as NumPy arrays. With no `positions`, at prior draws."""
     tries = np.zeros(num_chains, np.int32)
     while True:
-        chains = jax.tree.map(np.asarray, _start(key, sampler, positions, tries, adapts))
+        chains = jax.tree.map(np.asarray, host.run(_start, key, sampler, positions, tries, adapts))
         has_none = ~np.isfinite(chains.state.logdensity)
         if not has_none.any():
             return chains

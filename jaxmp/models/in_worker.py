@@ -10,21 +10,31 @@ import threading
 import time
 import traceback
 import types
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 HOME = "_jaxmp_worker"  # a module that keeps the model, and `evaluate`, between tasks
 
 
-def start(model: bytes, marker_path: str, parent: int) -> None:
+def end_with_parent(parent: int, lifeline: Any) -> None:
+    """`lifeline` is a pipe that the parent never writes to, so it stirs only when it breaks.
+
+    On Windows a parent's id never changes; elsewhere, a fork of the parent holds the pipe open.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole process group
 
-    def end_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
+    def watch() -> None:
+        try:
+            while not lifeline.poll(0.2) and (os.name == "nt" or os.getppid() == parent):
+                pass
+        finally:
+            os._exit(1)
 
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def load(model: bytes, marker_path: str) -> None:
     home: Any = types.ModuleType(HOME)
     with open(marker_path, "r+b") as file:
         home.marker = memoryview(mmap.mmap(file.fileno(), 4)).cast("i")
@@ -38,18 +48,20 @@ def evaluate(positions: bytes, stop_early: bool) -> tuple[list[Any], float]:
     for i, position in enumerate(pickle.loads(positions)):
         home.marker[0] = i  # tells the parent where, should this process die
         try:
-            value = home.fn(position)  # copied, since the model may reuse a buffer
-            outcomes.append(
-                (float(value) if isinstance(value, Real) else copy.deepcopy(value), None)
-            )
-        except Exception as error:
+            outcomes.append((kept(home.fn(position)), None))
+        except (Exception, SystemExit) as error:
             outcomes.append((_portable(error), traceback.format_exc()))  # type: ignore[arg-type]
             if stop_early:
                 break
     return outcomes, time.perf_counter() - began
 
 
-def _portable(error: Exception) -> Exception:
+def kept(value: Any) -> Any:
+    """A copy, since the model may reuse a buffer."""
+    return float(value) if isinstance(value, Real) else copy.deepcopy(value)
+
+
+def _portable(error: BaseException) -> BaseException:
     from loky.backend.reduction import dumps
 
     try:
@@ -57,3 +69,18 @@ def _portable(error: Exception) -> Exception:
     except Exception:
         return RuntimeError(repr(error))
     return error
+
+
+def timed(fn: Callable[[Any], Any], position: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return fn(position), time.perf_counter() - began
+
+
+def answer(fn: Callable[..., Any], gradient: Callable[..., Any], request: Any) -> Any:
+    """For a model with a gradient. A request is (position, wants the value, `gradient`'s other
+    arguments or None); the value is found first, so that an adjoint can reuse its solution."""
+    position, wants_value, others = request
+    if others is None:
+        return fn(position)
+    value = kept(fn(copy.deepcopy(position))) if wants_value else None
+    return value, gradient(position, *others)

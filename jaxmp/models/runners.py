@@ -1,24 +1,38 @@
 """Ways to evaluate a Python function at a list of positions."""
 
 import abc
-import copy
+import pickle
 import threading
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any, NamedTuple
+
+import cloudpickle
+
+from jaxmp.models import in_worker
+
+cloudpickle.register_pickle_by_value(in_worker)
 
 
 class Failure(NamedTuple):
     error: BaseException
     is_fatal: bool = False  # the fault is not this position's, so rejecting it would bias the chain
+    is_silence: bool = False  # a timeout or a death, which is slow to find out
+    position: Any = None  # where, if not at the position that was asked for
+
+
+def timed_out(seconds: float | None) -> Failure:
+    return Failure(TimeoutError(f"no answer within the timeout of {seconds} s"), is_silence=True)
 
 
 class Runner(abc.ABC):
+    width = 1  # how many evaluations are known to run at once
+
     @abc.abstractmethod
     def map(self, positions: list[Any], *, stop_early: bool) -> list[Any]:
         """A value or a `Failure` for each position.
 
-        With `stop_early`, a failure ends it, and only the first `Failure` has meaning.
+        With `stop_early`, a failure ends it, and only the first `Failure` has meaning. A fatal
+        one always does.
         """
 
     def close(self) -> None:  # noqa: B027
@@ -34,7 +48,7 @@ class InProcess(Runner):
         with self._lock:
             for position in positions:
                 try:
-                    outcomes.append(copy.deepcopy(self._fn(position)))  # it may reuse a buffer
+                    outcomes.append(in_worker.kept(self._fn(position)))
                 except Exception as error:
                     outcomes.append(Failure(error))
                     if stop_early:
@@ -42,28 +56,14 @@ class InProcess(Runner):
         return outcomes
 
 
-class OnExecutor(Runner):
-    """A timeout runs from when the earlier positions are done. It cannot end the task."""
+class ByValue:
+    """A function of `in_worker`, which any executor's pickler sends whole rather than by name."""
 
-    def __init__(self, fn: Callable[[Any], Any], executor: Executor, timeout: float | None) -> None:
-        self._fn, self._executor, self._timeout = fn, executor, timeout
-        self._hung: list[Future[Any]] = []
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self._fn, self._pickled = fn, cloudpickle.dumps(fn)
 
-    def map(self, positions: list[Any], *, stop_early: bool) -> list[Any]:
-        try:
-            futures, outcomes = [self._executor.submit(self._fn, x) for x in positions], []
-        except Exception as error:
-            return [Failure(error, is_fatal=True)]
-        for future in futures:
-            try:
-                outcomes.append(future.result(self._timeout))
-            except Exception as error:
-                self._hung = [task for task in self._hung if not task.done()]
-                is_starved = not future.done() and future.cancel() and bool(self._hung)
-                self._hung.append(future)
-                outcomes.append(Failure(error, is_starved or isinstance(error, BrokenExecutor)))
-                if stop_early or outcomes[-1].is_fatal:
-                    break
-        for future in futures[len(outcomes) :]:
-            future.cancel()
-        return outcomes
+    def __call__(self, *args: Any) -> Any:
+        return self._fn(*args)
+
+    def __reduce__(self) -> Any:
+        return pickle.loads, (self._pickled,)

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import multiprocessing
 import operator
 import os
 import pickle
@@ -18,9 +19,7 @@ import loky
 import numpy as np
 
 from jaxmp.models import in_worker
-from jaxmp.models.runners import Failure, Runner
-
-cloudpickle.register_pickle_by_value(in_worker)
+from jaxmp.models.runners import Failure, Runner, timed_out
 
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -31,6 +30,8 @@ _THREAD_LIMITS = (
     "NUMBA_NUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
+# Left alone, loky replaces a worker that has grown by 300 MB, and so loses the model's tables.
+_ENVIRONMENT = dict.fromkeys(_THREAD_LIMITS, "1") | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 _TASK_SECONDS = 0.01  # quick evaluations travel together, up to this much work
 
 
@@ -49,7 +50,7 @@ class Workers(Runner):
         for worker in self._workers:
             self._idle.put(worker)
         self._threads = ThreadPoolExecutor(count, thread_name_prefix="jaxmp-worker")
-        self._timeout = timeout
+        self._timeout, self.width = timeout, count
         weakref.finalize(self, _stop, self._workers)
 
     def map(self, positions: list[Any], *, stop_early: bool) -> list[Any]:
@@ -57,22 +58,29 @@ class Workers(Runner):
         if self._timeout is None and seconds:
             share = -(-len(positions) // len(self._workers))
             size = max(1, min(int(_TASK_SECONDS / seconds), share))
-        failed = threading.Event()
+        failed, abandoned = threading.Event(), threading.Event()
 
-        def task(first: int) -> list[Any] | None:
-            if failed.is_set():
-                return None
+        def task(first: int) -> list[Any]:
+            share = positions[first : first + size]
+            if failed.is_set() or abandoned.is_set():
+                return [None] * len(share)
             worker = self._idle.get()
             try:
-                outcomes = worker.evaluate(positions[first : first + size], stop_early)
+                outcomes = worker.evaluate(share, stop_early, abandoned)
+            except Exception as error:  # the model could not be loaded
+                outcomes = [Failure(error, is_fatal=True)]
             finally:
                 self._idle.put(worker)
-            if stop_early and isinstance(outcomes[-1], Failure):
+            if any(isinstance(x, Failure) and (stop_early or x.is_fatal) for x in outcomes):
                 failed.set()
-            return outcomes
+            return outcomes + [None] * (len(share) - len(outcomes))
 
-        tasks = list(self._threads.map(task, range(0, len(positions), size)))
-        return [x for xs in tasks for x in ([None] * size if xs is None else xs)]
+        try:
+            return [x for xs in self._threads.map(task, range(0, len(positions), size)) for x in xs]
+        except BaseException:  # a signal: no one will wait for the evaluations under way
+            abandoned.set()
+            self.close()
+            raise
 
     def close(self) -> None:
         _stop(self._workers)
@@ -91,9 +99,8 @@ class _Home:
 
 
 def _pickled(positions: list[Any]) -> bytes:
-    is_plain = isinstance(
-        positions[0], np.ndarray | np.generic
-    )  # a PyTree may be of a cell's class
+    """A PyTree may be of a class from a notebook's cell, which only cloudpickle can send."""
+    is_plain = isinstance(positions[0], np.ndarray | np.generic)
     return pickle.dumps(positions) if is_plain else cloudpickle.dumps(positions)
 
 
@@ -101,46 +108,74 @@ class _Worker:
     def __init__(self, model: bytes, timeout: float | None) -> None:
         self._model, self._timeout = model, timeout
         self._executor: Any = None
+        self._lock = threading.RLock()
         self.seconds_each = 0.0
 
-    def _start(self) -> None:
+    def _start(self, abandoned: threading.Event) -> Any:
         """Start the process and load the model, which no timeout counts."""
         handle, path = tempfile.mkstemp(prefix="jaxmp-")
         os.close(handle)
         self._marker = np.memmap(path, np.int32, "w+", shape=(1,))
-        self._executor = loky.ProcessPoolExecutor(1, env=dict.fromkeys(_THREAD_LIMITS, "1"))
+        self._marker[0] = -1  # no evaluation has begun
         try:
-            self._executor.submit(in_worker.start, self._model, path, os.getpid()).result()
+            with self._lock:
+                if abandoned.is_set():
+                    raise InterruptedError
+                self._lifeline = multiprocessing.Pipe(duplex=False)
+                executor = self._executor = loky.ProcessPoolExecutor(
+                    1,
+                    initializer=in_worker.end_with_parent,
+                    initargs=(os.getpid(), self._lifeline[0]),
+                    env=_ENVIRONMENT,
+                )
+                loading = executor.submit(in_worker.load, self._model, path)
+            loading.result()
         except BaseException:
             self.stop()
             raise
         finally:
             with contextlib.suppress(OSError):
                 os.unlink(path)
+        return executor
 
     def stop(self) -> None:
-        if self._executor is not None:
-            self._executor.shutdown(kill_workers=True)
-            self._executor = None
+        with self._lock:
+            if self._executor is not None:
+                self._executor.shutdown(kill_workers=True)
+                self._executor = None
+                for end in self._lifeline:
+                    end.close()
 
-    def evaluate(self, positions: list[Any], stop_early: bool) -> list[Any]:
-        if not positions:
-            return []
-        if self._executor is None:
-            self._start()
-        self._marker[0] = 0
-        try:
-            call = operator.methodcaller("evaluate", _pickled(positions), stop_early)
-            task = self._executor.submit(call, _Home())
-            pairs, seconds = task.result(self._timeout)
-        except (TimeoutError, loky.BrokenProcessPool) as error:
-            self.stop()
-            culprit = int(self._marker[0])
-            if isinstance(error, TimeoutError):
-                error = TimeoutError(f"no answer within the timeout of {self._timeout} s")
-            before = self.evaluate(positions[:culprit], stop_early)
-            after = [] if stop_early else self.evaluate(positions[culprit + 1 :], stop_early)
-            return [*before, Failure(error), *after]
+    def evaluate(
+        self, positions: list[Any], stop_early: bool, abandoned: threading.Event
+    ) -> list[Any]:
+        """A position is blamed for a death only if it kills a new process too."""
+        outcomes: list[Any] = []
+        suspects: list[int] = []
+        while len(outcomes) < len(positions):
+            first = len(outcomes)
+            share = positions[first : min((i for i in suspects if i > first), default=None)]
+            is_retrial = first in suspects
+            try:
+                outcomes += self._trip(share[:1] if is_retrial else share, stop_early, abandoned)
+            except TimeoutError:  # with a timeout, positions travel one at a time
+                self.stop()
+                outcomes.append(timed_out(self._timeout))
+            except loky.BrokenProcessPool as error:
+                self.stop()
+                if is_retrial:
+                    outcomes.append(Failure(error, is_fatal=self._marker[0] < 0, is_silence=True))
+                else:
+                    suspects.append(first + max(int(self._marker[0]), 0))
+            if stop_early and outcomes and isinstance(outcomes[-1], Failure):
+                break
+        return outcomes
+
+    def _trip(self, positions: list[Any], stop_early: bool, abandoned: threading.Event) -> Any:
+        executor = self._executor or self._start(abandoned)
+        self._marker[0] = -1
+        call = operator.methodcaller("evaluate", _pickled(positions), stop_early)
+        pairs, seconds = executor.submit(call, _Home()).result(self._timeout)
         self.seconds_each = seconds / len(pairs)
         return [value if trace is None else _failure(value, trace) for value, trace in pairs]
 

@@ -14,7 +14,7 @@ from jaxmp.chains.processes import Team
 from jaxmp.chains.result import Result
 from jaxmp.chains.run import Run
 from jaxmp.moves.protocol import Sampler
-from jaxmp.support import trees
+from jaxmp.support import host, trees
 
 _LEAST_SECONDS = 1.0  # between saves
 _WORK_PER_SAVE = 30  # and at least this many times as long as a save takes
@@ -96,7 +96,7 @@ class Checkpoint:
         probes = {
             "model": (run.chains.state.logdensity, moved.state.logdensity, moved.state.position),
             "observable": trees.take(reports["estimate"], np.s_[:, 0]),
-            "keep": _kept(job, moved.state),
+            "keep": host.run(_kept, job, moved.state),
         }
         return {
             "settings": settings,
@@ -118,7 +118,7 @@ class Checkpoint:
             )
         self._fit("keep", stored["records"], trees.take(run.records, np.s_[:, :0]))
         state = self._fit("sampler", stored["result"]["state"], run.chains.state)
-        now = _logdensities(run.engine.job.sampler, state.position)
+        now = host.run(_logdensities, run.engine.job.sampler, state.position)
         if not np.allclose(now, state.logdensity, rtol=1e-4, atol=1e-2):
             raise self._other("model")
         tuners = self._fit("sampler", stored["tuners"], run.chains.tuners)

@@ -13,7 +13,7 @@ from jaxmp.moves.protocol import Heat, Sampler
 from jaxmp.moves.selection import categorical
 from jaxmp.samplers.foreign import as_sampler
 from jaxmp.samplers.whitened import WhiteStart, inside
-from jaxmp.support import checks, trees
+from jaxmp.support import checks, host, trees
 from jaxmp.support.trees import Position, Scalar
 
 
@@ -35,7 +35,8 @@ def cycle(*kernels: Any) -> Sampler:
 def mixture(*kernels: Any, weights: Any = None) -> Sampler:
     """Apply one kernel, chosen at random with probabilities in proportion to `weights`.
 
-    The kernels are as in `cycle`. Under `vmap`, all of them run and one is kept.
+    The kernels are as in `cycle`. Under `vmap`, all of them run and one is kept, but a
+    `black_box` is called for that one alone.
     """
     samplers = _as_samplers(kernels)
     weights = np.ones(len(samplers)) if weights is None else weights
@@ -89,7 +90,8 @@ class Mixture(OfOneTarget):
 
         def branch(i: int) -> tuple[CombinedState, CombinedInfo]:
             infos = list(blanks)
-            moved, infos[i] = self._turn(key, i, state, heat)
+            with host.only_where(choice == i):
+                moved, infos[i] = self._turn(key, i, state, heat)
             estimates = [  # a kernel that does not run gives its plain observable
                 trees.cast(kernel.observe(moved.position), blank.estimate)
                 for kernel, blank in zip(self.kernels, blanks, strict=True)

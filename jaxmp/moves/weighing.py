@@ -1,5 +1,6 @@
 """Move 2: weigh a cloud."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -104,7 +105,13 @@ def _weigh_batch(
     fn, options, cloud, _, heat = task
     is_real, slots = slots <= options.num_proposals, jnp.minimum(slots, options.num_proposals)
     points = jax.vmap(task.point)(slots)
-    values = jax.vmap(lambda x: evaluate(fn, x))(points).astype(own.dtype)
+    is_whole = len(slots) == options.num_proposals and options.mesh is None
+
+    def value(x: Position, is_real: Array) -> Scalar:
+        with contextlib.nullcontext() if is_whole else host.only_where(is_real):
+            return evaluate(fn, x)
+
+    values = jax.vmap(value)(points, is_real).astype(own.dtype)
     log_weights = jax.vmap(task.log_weight)(slots, points, values)
     if is_held is not None:
         log_weights = jnp.where(is_held & (log_weights < jnp.inf), -jnp.inf, log_weights)

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxmp.chains import loop
 from jaxmp.chains.loop import Chain, Job
 from jaxmp.moves import protocol
-from jaxmp.support import desk, host, trees
+from jaxmp.support import accelerator, desk, host, trees
 
 _BUFFER_BYTES = 2**24
 _MOST_STEPS = 2**15
@@ -41,7 +41,8 @@ def compiler_options(has_spare_cores: bool = True) -> dict[str, Any]:
 @functools.cache
 def _compiled(fn: Callable[..., Any], is_batched: bool, has_spare_cores: bool) -> Any:
     def batched(job: Job, chains: Chain, *args: Any) -> Any:
-        return jax.vmap(lambda chain: fn(job, chain, *args))(chains)
+        with accelerator.side_by_side(len(chains.key_data)):
+            return jax.vmap(lambda chain: fn(job, chain, *args))(chains)
 
     options = compiler_options(has_spare_cores)
     return jax.jit(batched if is_batched else fn, compiler_options=options)
@@ -71,7 +72,7 @@ class Engine:
         calls_host, cores = host.has_host_model(jaxpr) or bool(self.black_boxes), _num_cores()
 
         # One lane lets a black box see every chain's cloud at once, and keeps collectives in order.
-        if calls_host or meshes or jax.default_backend() != "cpu":
+        if calls_host or meshes or accelerator.is_default():
             num_lanes = 1
         else:
             num_lanes = num_chains if num_chains <= max(_MOST_THREADS, cores) else cores

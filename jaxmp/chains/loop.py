@@ -4,6 +4,7 @@ Each takes a traced number of steps and writes to buffers of a fixed size, so on
 serves every length of run, and where a run is cut into pieces changes no bit of it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jaxmp.chains.warmup import tuning
 from jaxmp.measures import noise
 from jaxmp.moves import protocol
 from jaxmp.moves.protocol import Sampler
-from jaxmp.support import trees
+from jaxmp.support import accelerator, host, trees
 from jaxmp.support.trees import Position, Scalar
 
 # The uses of a chain's key.
@@ -74,7 +75,7 @@ def tune(job: Job, chain: Chain, first: Array, num_steps: Array, num_warmup: Arr
     def step(i: Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
         return tuning.tuning_step(keys[i], job.sampler, *carry, first + i, num_warmup)
 
-    return Chain(chain.key_data, *jax.lax.fori_loop(0, num_steps, step, chain[1:]))
+    return Chain(chain.key_data, *accelerator.repeat(step, num_steps, job.capacity, chain[1:]))
 
 
 def draw(
@@ -102,18 +103,20 @@ def draw(
             new = jax.vmap(job.record)(info.draws, info.draw_logdensities)
             records = jax.tree.map(lambda xs, x: xs.at[slots].set(x, mode="drop"), records, new)
         elif thin > 1:  # a slot is overwritten until its last step, the one to keep
-            new = jax.lax.cond(
-                (phase + i + 1) % thin == 0,
-                lambda: job.record(state.position, state.logdensity),
-                lambda: trees.zeros(record),
-            )
+            is_kept = (phase + i + 1) % thin == 0
+            make = functools.partial(job.record, state.position, state.logdensity)
+            if accelerator.is_default():  # where the host would wait for a branch
+                with host.only_where(is_kept):
+                    new = make()
+            else:
+                new = jax.lax.cond(is_kept, make, lambda: trees.zeros(record))
             records = write(records, new, (phase + i) // thin)
         else:
             records = write(records, job.record(state.position, state.logdensity), i)
         return state, write(reports, job.report(info), i), records
 
     empty = (chain.state, trees.zeros(report, job.capacity), trees.zeros(record, num_slots))
-    state, reports, records = jax.lax.fori_loop(0, num_steps, step, empty)
+    state, reports, records = accelerator.repeat(step, num_steps, job.capacity, empty)
     return chain._replace(state=state), reports, records
 
 

@@ -20,7 +20,7 @@ from jaxmp.chains.recovery import Recovery
 from jaxmp.chains.result import Result
 from jaxmp.chains.run import Run
 from jaxmp.samplers.foreign import as_sampler
-from jaxmp.support import checks, host, trees
+from jaxmp.support import checks, host, precision, trees
 from jaxmp.support.trees import Position
 
 _PIECE_SECONDS = 0.4  # between looks at the bar, the checkpoint and Ctrl-C
@@ -76,7 +76,7 @@ def sample(
     )
     adapts = bool(adapt) and num_warmup > 0
 
-    with host.original_errors(), contextlib.ExitStack() as stack:
+    with host.original_errors(), precision.full(), contextlib.ExitStack() as stack:
         host.forget_failures()
         if jax.distributed.is_initialized():  # which would swallow a SIGTERM while we compile
             stack.enter_context(console.deferred_interrupt(ctrl_c=False))

@@ -14,7 +14,7 @@ from jaxmp.moves.protocol import Heat, Info, Sampler, Temperable
 from jaxmp.moves.roles import Dial, Signal, Work
 from jaxmp.samplers.whitened import Whitened, white_noise
 from jaxmp.samplers.with_reference import WithReference
-from jaxmp.support import checks, trees
+from jaxmp.support import accelerator, checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 _UNMARKED, _LEFT_HOT, _LEFT_COLD = 0, 1, 2
@@ -136,7 +136,8 @@ class ParallelTempering(Sampler):
             kernel = _with_measure(self._level(settings), is_cold=beta == 1)
             return kernel.tempered_step(noise.subkey(key, i), level, Heat(beta, reference))
 
-        levels, infos = jax.vmap(move)(jnp.arange(n), self.betas, self.settings, state.levels)
+        with accelerator.side_by_side(n):
+            levels, infos = jax.vmap(move)(jnp.arange(n), self.betas, self.settings, state.levels)
 
         loglikelihoods = levels.logdensity
         if reference is not None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmp.support import checks, trees
+from jaxmp.support import checks, precision, trees
 from jaxmp.support.trees import Scalar
 
 
@@ -99,6 +99,7 @@ class MatrixFree(Root):
     def size(self) -> int:
         return trees.size(self.noise.value)
 
+    @precision.full()
     def color(self, white: Array) -> Array:
         noise = trees.cast(trees.unravel(white, self.noise.value), self.noise.value)
         return trees.ravel(self.apply(noise)).astype(white.dtype)

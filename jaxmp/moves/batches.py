@@ -9,7 +9,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmp.support import hints
+from jaxmp.support import accelerator, hints
 
 _AXIS = "cloud"
 
@@ -51,11 +51,8 @@ class Average(NamedTuple):
 
 
 def default_batch_size(numbers_per_proposal: int) -> int:
-    """As many proposals as suit a CPU's cache, or keep an accelerator busy.
-
-    The cap on their count bounds the density's own temporaries, which cannot be seen from here.
-    """
-    numbers, cap = (2**18, 2**13) if jax.default_backend() == "cpu" else (2**25, 2**17)
+    """As many proposals as suit a CPU's cache, or keep an accelerator busy."""
+    numbers, cap = (2**25, 2**17) if accelerator.is_default() else (2**18, 2**13)
     return hints.even_length(max(1, min(numbers // max(numbers_per_proposal, 1), cap)))
 
 

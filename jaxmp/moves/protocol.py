@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from jaxmp.moves.roles import Reporting, Starting, Tuning, Work
+from jaxmp.support import precision
 from jaxmp.support.trees import Position, Scalar
 
 
@@ -55,6 +56,12 @@ class Sampler(Starting, Reporting, Tuning):
 
     `init` and `step` follow BlackJAX. They are all that a new kernel needs.
     """
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """Whatever of the user's a kernel calls or differentiates is traced in full precision."""
+        super().__init_subclass__(**keywords)
+        for name in {"init", "step"} & set(vars(cls)):
+            setattr(cls, name, precision.full()(vars(cls)[name]))
 
     @abc.abstractmethod
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from jaxmp.moves import batches
 from jaxmp.moves.batches import Average
@@ -15,7 +15,7 @@ from jaxmp.moves.options import Options
 from jaxmp.moves.proposing import Cloud, label, propose
 from jaxmp.moves.protocol import Heat, State
 from jaxmp.moves.selection import usable
-from jaxmp.support import checks, hints, host, trees
+from jaxmp.support import accelerator, checks, hints, host, precision, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 
@@ -30,7 +30,7 @@ class Weighed(NamedTuple):
 
 def evaluate(logdensity_fn: LogDensity, position: Position) -> Scalar:
     """The user's density, checked to be one real number."""
-    with checks.written_in_jax("The log density"):
+    with checks.written_in_jax("The log density"), precision.full():
         value = logdensity_fn(position)
     if not isinstance(value, int | float) and getattr(value, "shape", None) != ():
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
@@ -128,4 +128,13 @@ def _batch_size(task: _Task) -> int:
     if task.options.batch_size is not None:
         return task.options.batch_size
     size = batches.default_batch_size(max(trees.size(position), task.cloud.footprint))
+    if accelerator.is_default():
+
+        def weigh_one(slot: Array) -> PyTree:
+            x = task.point(slot)
+            return task.log_weight(slot, x, evaluate(task.logdensity_fn, x)), task.options.observe(
+                x
+            )
+
+        size = min(size, accelerator.most_at_once(weigh_one, jnp.int32(1)))
     return p if size >= p or host.calls_host(task.logdensity_fn, position) else size

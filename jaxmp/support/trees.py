@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxmp.support import precision
+
 Position: TypeAlias = PyTree
 Scalar: TypeAlias = Float[Array, ""]
 LogDensity: TypeAlias = Callable[[Position], Scalar]
@@ -224,7 +226,8 @@ class Opaque(Node):
         )
 
     def __call__(self, *args: Any) -> Any:
-        return self.value(*args)
+        with precision.full():
+            return self.value(*args)
 
 
 def _hashable(value: Any) -> Any:

@@ -4,6 +4,7 @@ import collections
 import json
 import os
 import pathlib
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,11 +14,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxmp.chains.checkpoints import lock
+
 VERSION = 1
 _FORMAT = "jaxmp checkpoint"
-_HEAD, _NEW_HEAD, _DRAWS, _LOCK = "head.npz", "head.npz.new", "draws.bin", "jaxmp.lock"
+_HEAD, _NEW_HEAD, _DRAWS = "head.npz", "head.npz.new", "draws.bin"
 _LITTER = {".DS_Store", ".ipynb_checkpoints"}
 _BLOCK_BYTES = 2**24
+_READER_SECONDS = 20  # to wait for one that holds the head open
 
 
 class CheckpointError(ValueError):
@@ -31,7 +35,7 @@ class Folder:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"checkpoint must be the path of a folder, got {path!r}.")
         self.path = pathlib.Path(path).expanduser().absolute()
-        self._lock: Any = None
+        self._lock = lock.Lock(self.path)
         self._num_rows, self._crc = 0, 0
 
     def error(self, problem: str) -> CheckpointError:
@@ -42,27 +46,24 @@ class Folder:
 
     def claim(self) -> None:
         """Become the folder's only writer, making it if need be."""
-        import filelock
-
         try:
             names = set(os.listdir(self.path)) if self.path.exists() else set()
             if _HEAD in names:
                 self.read_head()
-            elif names >= {_DRAWS, _LOCK}:
+            elif names >= {_DRAWS, lock.LOCK}:
                 raise self._damaged(f"{_HEAD} is missing")
-            elif others := sorted(names - _LITTER - {_LOCK, _NEW_HEAD}):
+            elif others := sorted(
+                x for x in names - _LITTER - {_NEW_HEAD} if not lock.is_lock_file(x)
+            ):
                 raise self.error(f"holds other files, such as {others[0]}: give a new folder.")
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = filelock.FileLock(self.path / _LOCK)
-            self._lock.acquire(blocking=False)
-        except filelock.Timeout:
+            self._lock.acquire()
+        except lock.Busy:
             raise self.error("has another writer: stop that run, or give a new folder.") from None
         except OSError as error:
             raise self.error(f"cannot be written ({error.strerror}): give another path.") from None
 
     def release(self) -> None:
-        if self._lock is not None:
-            self._lock.release()
+        self._lock.release()
 
     def has_head(self) -> bool:
         return (self.path / _HEAD).is_file()
@@ -115,6 +116,7 @@ class Folder:
         self, facts: dict[str, Any], trees: dict[str, PyTree], records: PyTree, num_draws: int
     ) -> None:
         """Append the draws that the file lacks, then replace the head."""
+        self._lock.verify()
         leaves, crc = jax.tree.leaves(records), self._crc
         if leaves and num_draws > self._num_rows:
             with open(self.path / _DRAWS, "ab") as file:
@@ -137,8 +139,20 @@ class Folder:
         with open(self.path / _NEW_HEAD, "wb") as file:
             np.savez(file, facts=np.frombuffer(json.dumps(facts).encode(), np.uint8), **arrays)
             _sync(file)
-        os.replace(self.path / _NEW_HEAD, self.path / _HEAD)
+        replace(self.path / _NEW_HEAD, self.path / _HEAD)
         self._num_rows, self._crc = num_draws, crc
+
+
+def replace(new: pathlib.Path, old: pathlib.Path) -> None:
+    """`os.replace`, which Windows refuses for as long as someone is reading `old`."""
+    deadline = time.monotonic() + _READER_SECONDS
+    while True:
+        try:
+            return os.replace(new, old)
+        except PermissionError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
 
 
 def _sync(file: Any) -> None:

@@ -19,13 +19,13 @@ LogDensity: TypeAlias = Callable[[Position], Scalar]
 Module = TypeVar("Module", bound=eqx.Module)
 
 
-def _is_numbers(node: Any) -> bool:
+def is_numbers(node: Any) -> bool:
     """Whether `node` is a list or tuple, maybe nested, of plain numbers in an array's shape."""
     if type(node) not in (list, tuple) or not node:
         return False
     if all(isinstance(item, numbers.Real) for item in node):
         return True
-    return all(map(_is_numbers, node)) and len({np.shape(item) for item in node}) == 1
+    return all(map(is_numbers, node)) and len({np.shape(item) for item in node}) == 1
 
 
 def as_arrays(name: str, tree: PyTree, *, floating: bool = True) -> PyTree:
@@ -41,7 +41,7 @@ def as_arrays(name: str, tree: PyTree, *, floating: bool = True) -> PyTree:
         is_float = jnp.issubdtype(array.dtype, jnp.floating)
         return jnp.asarray(array, dtype=float if floating and not is_float else array.dtype)
 
-    arrays = jax.tree.map(convert, tree, is_leaf=_is_numbers)
+    arrays = jax.tree.map(convert, tree, is_leaf=is_numbers)
     if not jax.tree.leaves(arrays):
         raise ValueError(f"{name} must hold at least one array, got {tree!r}.")
     return arrays

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmp
-from jaxmp import Barker, Gaussian, Metropolis
+from jaxmp import Barker, Gaussian, Metropolis, Prior, fields
 from tests.helpers import KEY, normal
 
 PRIOR = Gaussian(np.zeros(2), 1.0)
@@ -15,6 +16,8 @@ hmc = lambda make=jaxmp.mhmc, **o: make(normal, num_proposals=2, step_size=0.1, 
 sample = lambda sampler, *start, **o: jaxmp.sample(KEY, sampler, *start, **{"num_steps": 5} | o)
 temper = lambda sampler, **o: jaxmp.parallel_tempering(sampler, **{"num_temperatures": 3} | o)
 half = lambda x: jnp.where(x[0] > 0, 0.0, -jnp.inf)
+problem = lambda data=(0, 1), *std, **o: jaxmp.InverseProblem(jnp.sin, PRIOR, data, *std, **o)
+matern = lambda shape=4, **o: fields.matern(shape, **{"length_scale": 1} | o)
 
 CASES = [
     ("rho must be between 0 and 1", lambda: mpcn(rho=1.1)),
@@ -41,6 +44,34 @@ CASES = [
     ("data has shape .2, 1.", lambda: jaxmp.InverseProblem(jnp.sin, PRIOR, [[0], [1]], 1)),
     ("noise_std must be positive", lambda: jaxmp.InverseProblem(jnp.sin, PRIOR, [0, 1], 0)),
     ("data must be finite", lambda: jaxmp.InverseProblem(jnp.sin, PRIOR, [0, np.nan], 1)),
+    ('missing="drop"', lambda: problem([0, np.nan], 1)),
+    ("data must be finite, got inf", lambda: problem([0, np.inf], 1, missing="drop")),
+    ("missing must be", lambda: problem([0, 1], 1, missing="ignore")),
+    ("exactly one of noise_std and noise_cov", lambda: problem()),
+    ("noise_std must be positive", lambda: problem([0, 1], np.ma.masked_equal([1, 2], 2))),
+    ("noise_std must be one number or", lambda: problem([0, 1], lambda q: jnp.ones(3))),
+    ("noise_std must be one value for all", lambda: problem([0, 1], {"a": 1})),
+    ("noise_cov is not positive definite", lambda: problem(noise_cov=[[1, 2], [2, 1]])),
+    ("noise_cov must have shape .2, 2.", lambda: problem(noise_cov=[1, 1])),
+    ("prior..n.. is discrete", lambda: Prior({"n": stats.poisson(3)})),
+    ("prior..a.. is not frozen", lambda: Prior({"a": stats.gamma})),
+    ("prior..a.. must be a distribution", lambda: Prior({"a": 1.0})),
+    ("parameters outside their range", lambda: Prior(stats.gamma(-1))),
+    ("scale of prior must be positive", lambda: Prior(stats.gamma(1, scale=0))),
+    ("dependent coordinates", lambda: Prior(stats.wishart(3, np.eye(2)))),
+    ("too narrow for float32", lambda: Prior(stats.uniform(1e9, 1))),
+    ("map has no density", lambda: Prior(PRIOR).map(jnp.sort).logdensity([0, 1])),
+    ("given to map is not JAX code", lambda: Prior(PRIOR).map(np.sort)),
+    (
+        "position..a.. is -1, outside its prior's support.* between 0 and inf",
+        lambda: sample(jaxmp.pcn(lambda q: 0.0, Prior({"a": stats.expon()})), {"a": -1}),
+    ),
+    ("length_scale must be positive", lambda: matern(length_scale=0)),
+    ("smoothness must be from", lambda: matern(smoothness=np.inf)),
+    ("shape must have 1 to 3 axes", lambda: matern((2, 2, 2, 2))),
+    ("size it by the field's white_size", lambda: matern().point(np.zeros(4))),
+    ("kernel is not positive definite", lambda: fields.from_kernel([0, 1], lambda r: 1 + r)),
+    ("rank must be at most", lambda: fields.from_kernel([0, 1], jnp.minimum, rank=3)),
     ("must return one number, got shape .2,.", lambda: sample(mpcn(jnp.sin))),
     ("is not JAX code.*black_box", lambda: sample(mpcn(lambda q: np.asarray(q).sum()))),
     (

@@ -60,7 +60,7 @@ class Prior(WhiteNoiseMap):
         """
         mapped = trees.replace(Prior(self), transform=trees.as_function("fn", fn))
         with checks.written_in_jax("The function given to map"):
-            mapped._shapes()
+            _ = mapped.shapes
         return mapped
 
     @property
@@ -112,11 +112,8 @@ class Prior(WhiteNoiseMap):
                     part.conform(_name(name, path), value, role)
         return arrays
 
-    def _shapes(self) -> PyTree:
-        return jax.eval_shape(self.point, jax.ShapeDtypeStruct((self.white_size,), self.dtype))
-
     def _arrays(self, name: str, x: PyTree, role: str) -> Position:
-        arrays, shapes = trees.as_arrays(name, x), self._shapes()
+        arrays, shapes = trees.as_arrays(name, x), self.shapes
         if not trees.same_shapes(arrays, shapes):
             raise ValueError(
                 f"{name} has shape {trees.describe(arrays)} but the {role} has shape "

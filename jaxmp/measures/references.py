@@ -27,6 +27,12 @@ class WhiteNoiseMap(trees.Node):
     def is_invertible(self) -> bool:
         return True
 
+    @property
+    def shapes(self) -> Position:
+        """The shapes and types of a point."""
+        white = jax.ShapeDtypeStruct((self.white_size,), self.dtype)
+        return jax.eval_shape(lambda z: self.point(z), white)
+
     @abc.abstractmethod
     def point(self, white: Array) -> Position: ...
 

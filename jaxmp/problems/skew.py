@@ -42,18 +42,18 @@ def skew_matrix(
     checks.finite("prior_decay", prior_decay)
     checks.positive("kappa", kappa)
     checks.positive("prior_variance", prior_variance)
-    forcing, data = trees.as_arrays("forcing", forcing), trees.as_arrays("data", data)
-    n = forcing.size
+    forcing = trees.as_arrays("forcing", forcing)
+    n, count = forcing.size, np.size(data)
     if forcing.ndim != 1 or n < 2:
         raise ValueError(
             f"forcing must be a vector of length 2 or more, got shape {forcing.shape}."
         )
     if directions is None:
-        directions = np.eye(n)[: data.size]
+        directions = np.eye(n)[:count]
     directions = trees.as_arrays("directions", directions)
-    if directions.shape != (data.size, n):
+    if directions.shape != (count, n):
         raise ValueError(
-            f"directions must have shape {(data.size, n)}, a row as long as forcing for each "
+            f"directions must have shape {(count, n)}, a row as long as forcing for each "
             f"datum, got {directions.shape}."
         )
     std = jnp.sqrt(prior_variance * jnp.arange(1.0, n * (n - 1) // 2 + 1) ** -prior_decay)

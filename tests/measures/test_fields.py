@@ -85,7 +85,7 @@ def test_hyperparameters_may_be_traced():
         slopes = [
             np.asarray(point(make(at + h)) - point(make(at - h))) / 2e-5 for h in 1e-5 * np.eye(2)
         ]
-    traced = lambda p: make(p).point(white)
+    traced = lambda p: make(p).point(white.astype(np.float32))
     value, jacobian = jax.jit(lambda p: (traced(p), jax.jacfwd(traced)(p)))(at)
     np.testing.assert_allclose(value, exact, atol=2e-5)
     np.testing.assert_allclose(jacobian, np.stack(slopes, -1), atol=1e-4)

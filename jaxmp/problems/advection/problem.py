@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmp.measures.gaussian import Gaussian
+from jaxmp.models.data import one_array
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.problems.advection.transport import Transport
 from jaxmp.support import checks
@@ -111,7 +112,7 @@ def advection_diffusion(
     )
     prior = Gaussian(0.0, jnp.asarray(np.repeat(std, 2)))
     if data is not None:
-        return AdvectionDiffusion(forward, prior, jnp.asarray(_array("data", data)), noise_std)
+        return AdvectionDiffusion(forward, prior, one_array(data), noise_std)
     synthetic = forward(_true_flow(forward))
     if not jnp.isfinite(synthetic).all():
         raise ValueError("times run too long for the default data: raise max_steps, or pass data.")
@@ -181,6 +182,8 @@ def _times(times: Points | None) -> np.ndarray:
 
 
 def _array(name: str, value: object) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: only data may, so fill or remove them.")
     try:
         array = np.asarray(value)
     except (TypeError, ValueError):

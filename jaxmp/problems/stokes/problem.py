@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxmp.measures.gaussian import Gaussian
+from jaxmp.models.data import one_array
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.problems.stokes.flow import Stokeslets, flow_around
 from jaxmp.problems.stokes.scalar import Annulus, SectorMesh
@@ -217,7 +218,7 @@ def stokes_shape(
 
     wavenumbers = np.repeat(np.arange(1.0, num_modes + 1), 2)
     prior = Gaussian(0.0, wavenumbers ** -(float(_constant("smoothness", smoothness)) + 0.5))
-    return StokesShape(forward, prior, _constant("data", data, shape=(4,)), noise_std)
+    return StokesShape(forward, prior, one_array(data), noise_std)
 
 
 def _fourier_modes(num_modes: int, angles: Array | np.ndarray) -> Float[Array, "d ..."]:
@@ -232,6 +233,8 @@ def _constant(
     name: str, value: ArrayLike, *, shape: tuple[int, ...] = (), positive: bool = False
 ) -> Array:
     """A checked argument, as an array of JAX's default float type."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: only data may, so fill or remove them.")
     array = np.asarray(value)
     wanted = f"{shape[0]} finite numbers" if shape else "a finite number"
     if array.shape != shape:

@@ -1,0 +1,149 @@
+"""Data as they come: masked, with gaps, and with pandas' or xarray's labels."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxmp.support import checks, trees
+
+
+class Label(NamedTuple):
+    """What one array calls itself and its axes, and the values along them; None where unknown."""
+
+    name: str | None
+    dims: tuple[str | None, ...]
+    coords: tuple[np.ndarray | None, ...]
+
+
+class Labels:
+    """A label for each leaf. All compare equal, so that new labels compile nothing again."""
+
+    def __init__(self, each: list[Label]) -> None:
+        self.each = each
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels)
+
+
+def read(data: PyTree, missing: str) -> tuple[PyTree, PyTree, Labels]:
+    """The data with NaN in their gaps, which of them count (None for all), and their labels."""
+    if missing not in ("raise", "drop"):
+        raise ValueError(f'missing must be "raise" or "drop", got {missing!r}.')
+    data = as_tree(data)
+    leaves, values = jax.tree.leaves(data), jax.tree.map(lambda x: filled("data", x), data)
+    for leaf, x in zip(leaves, jax.tree.leaves(values), strict=True):
+        if checks.is_traced(x):
+            continue
+        if missing == "raise" and np.any(np.isnan(x) & ~np.ma.getmask(leaf)):
+            raise ValueError('data must be finite, got nan: to leave out NaN, give missing="drop".')
+        checks.finite("data", np.where(np.isnan(x), 0, x))
+    arrays, is_observed = trees.as_arrays("data", values), None
+    if missing == "drop" or any(np.any(np.ma.getmask(leaf)) for leaf in leaves):
+        is_observed = jax.tree.map(lambda x: ~(jnp if checks.is_traced(x) else np).isnan(x), values)
+    return arrays, is_observed, Labels([label(leaf) for leaf in leaves])
+
+
+def one_array(data: Any) -> Any:
+    """Rows as one array of JAX's default precision, with their masks. Labelled data stay so."""
+    if hasattr(data, "isnull") or checks.is_traced(data):
+        return data
+    try:
+        return np.ma.asarray(data, float)
+    except (TypeError, ValueError):
+        raise ValueError("data must be one array of real numbers.") from None
+
+
+def as_tree(tree: PyTree) -> PyTree:
+    """`tree` with an array for each list of numbers, and a dict for each xarray Dataset."""
+
+    def convert(node: Any) -> Any:
+        if trees.is_numbers(node):
+            return np.asarray(node)
+        return dict(node) if isinstance(node, Mapping) and hasattr(node, "data_vars") else node
+
+    return jax.tree.map(convert, tree, is_leaf=trees.is_numbers)
+
+
+def filled(name: str, leaf: Any) -> Any:
+    """A plain array in its own precision, with NaN for whatever is masked or not available."""
+    if isinstance(leaf, jax.Array):
+        return leaf
+    values = np.asarray(leaf)
+    if values.dtype == object and hasattr(leaf, "isna"):
+        try:
+            values = leaf.to_numpy(float, na_value=np.nan)
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must be real numbers: select its numeric columns.") from None
+    if values.dtype.kind == "c":
+        raise TypeError(f"{name} must be real: split it into real and imaginary parts.")
+    if values.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be real numbers, got {type(leaf).__name__}.")
+    values = values.astype(values.dtype.newbyteorder("=") if values.dtype.kind == "f" else float)
+    return np.where(np.ma.getmask(leaf), np.nan, values)
+
+
+def label(leaf: Any) -> Label:
+    def text(name: Any) -> str | None:
+        return name if isinstance(name, str) else None
+
+    if hasattr(leaf, "coords") and hasattr(leaf, "dims"):
+        coords = (leaf[dim].values if dim in leaf.coords else None for dim in leaf.dims)
+        return Label(text(leaf.name), tuple(map(text, leaf.dims)), tuple(coords))
+    if hasattr(leaf, "axes") and hasattr(leaf, "isna"):
+        axes = [axis if axis.nlevels == 1 else axis.map(str) for axis in leaf.axes]
+        name = text(leaf.name) if leaf.ndim == 1 else None
+        return Label(name, tuple(text(x.name) for x in axes), tuple(x.to_numpy() for x in axes))
+    return Label(None, (None,) * np.ndim(leaf), (None,) * np.ndim(leaf))
+
+
+def aligned(name: str, leaf: Any, to: Label) -> Any:
+    """`leaf` with its named axes placed as the data's. Labels that disagree are refused."""
+    if hasattr(leaf, "expand_dims") and None not in to.dims and set(leaf.dims) <= set(to.dims):
+        leaf = leaf.expand_dims([dim for dim in to.dims if dim not in leaf.dims])
+        leaf = leaf.transpose(*to.dims)
+    own = label(leaf)
+    for ours, theirs in zip(own.coords[::-1], to.coords[::-1], strict=False):
+        if ours is not None and theirs is not None and not np.array_equal(ours, theirs):
+            raise ValueError(f"{name} and data have different labels: reindex {name} like data.")
+    return leaf
+
+
+def read_std(std: PyTree, data: PyTree, is_observed: PyTree, labels: Labels) -> PyTree:
+    """`std`, a prefix of the tree `data`, as arrays and functions. A gap needs no deviation."""
+    values, structure = jax.tree.flatten(as_tree(std), is_leaf=callable)
+    leaves = jax.tree.leaves(data)
+    masks = [True] * len(leaves) if is_observed is None else jax.tree.leaves(is_observed)
+    indices = under("noise_std", structure, jax.tree.structure(data).unflatten(range(len(leaves))))
+
+    def checked(value: Any, part: list[int]) -> Any:
+        if callable(value):
+            return trees.as_function("noise_std", value)
+        if len(part) == 1:
+            value = aligned("noise_std", value, labels.each[part[0]])
+        value = filled("noise_std", value)
+        for i in part:
+            if np.ndim(value) and np.shape(value) != leaves[i].shape:
+                trees.broadcast("noise_std", value, leaves[i])
+            if not checks.is_traced((value, masks[i])):
+                checks.positive("noise_std", np.where(masks[i], value, 1))
+        return trees.as_arrays("noise_std", value)
+
+    return structure.unflatten(map(checked, values, map(jax.tree.leaves, indices)))
+
+
+def under(name: str, structure: Any, data: PyTree) -> list[PyTree]:
+    """The part of `data` under each leaf of the argument `name`, which has this structure."""
+    try:
+        return structure.flatten_up_to(data)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} must be one value for all the data, or have one for each data set in "
+            f"{jax.tree.structure(data)}."
+        ) from None

@@ -1,0 +1,97 @@
+"""Gaussian noise on data that may have gaps: independent, or correlated.
+
+A residual here is 0 wherever its datum is missing.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxmp.support import checks, trees
+from jaxmp.support.trees import Scalar
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+class Independent(NamedTuple):
+    """The noise on one array."""
+
+    std: Array
+    is_observed: Array | None
+
+    def whiten(self, residual: Array) -> Array:
+        return residual / self._std()
+
+    def log_det(self) -> Scalar:
+        return total(jnp.log(self._std()))
+
+    def pointwise(self, residual: Array) -> Array:
+        return -0.5 * self.whiten(residual) ** 2 - jnp.log(self._std()) - LOG_SQRT_2PI
+
+    def color(self, white: Array) -> Array:
+        return self.std * white
+
+    def _std(self) -> Array:
+        return self.std if self.is_observed is None else jnp.where(self.is_observed, self.std, 1)
+
+
+class Correlated(NamedTuple):
+    """The noise on a PyTree, flattened. The matrices have no units, so their squares are safe."""
+
+    sizes: Independent
+    cholesky: Float[Array, "n n"]  # of the correlation
+    whitening: Float[Array, "n n"]  # the inverse factor of its observed part, and 1 at a gap
+
+    def whiten(self, residual: PyTree) -> Array:
+        scaled = self.sizes.whiten(trees.ravel(residual))
+        return jnp.matmul(self.whitening, scaled, precision="highest")
+
+    def log_det(self) -> Scalar:
+        return self.sizes.log_det() - total(jnp.log(jnp.diag(self.whitening)))
+
+    def pointwise(self, residual: PyTree) -> PyTree:
+        """The density of each datum given all the others, which is what leaving one out needs."""
+        norms = jnp.linalg.norm(self.whitening, axis=0)
+        z = jnp.matmul(self.whiten(residual), self.whitening, precision="highest") / norms
+        return trees.unravel(-0.5 * z**2 - jnp.log(self.sizes.std / norms) - LOG_SQRT_2PI, residual)
+
+    def color(self, white: PyTree) -> PyTree:
+        noise = jnp.matmul(self.cholesky, trees.ravel(white), precision="highest")
+        return trees.unravel(self.sizes.color(noise), white)
+
+
+def correlated(cov: Any, data: PyTree, is_observed: PyTree) -> Correlated:
+    """Factor a covariance: in float64 if it is known, and so once and for all."""
+    size = trees.size(data)
+    if np.ma.is_masked(cov):
+        raise ValueError("noise_cov has masked entries: fill them, and mask the data instead.")
+    if np.shape(cov) != (size, size):
+        raise ValueError(
+            f"noise_cov must have shape {(size, size)}, a row for each datum, missing ones "
+            f"included; got {np.shape(cov)}."
+        )
+    cov = jnp.asarray(cov) if checks.is_traced(cov) else np.asarray(cov)
+    checks.positive_definite("noise_cov", cov)
+    if checks.is_traced((cov, is_observed)):
+        xp, solve = jnp, jax.scipy.linalg.solve_triangular
+    else:
+        from scipy import linalg
+
+        xp, solve, cov = np, linalg.solve_triangular, cov.astype(float)
+    std, counts = xp.sqrt(xp.diag(cov)), None
+    correlation, identity = cov / xp.outer(std, std), xp.eye(size)
+    whole = part = xp.linalg.cholesky(correlation)
+    if is_observed is not None:
+        counts = xp.concatenate([xp.ravel(x) for x in jax.tree.leaves(is_observed)])
+        part = xp.linalg.cholesky(xp.where(xp.outer(counts, counts), correlation, identity))
+    noise = Correlated(Independent(std, counts), whole, solve(part, identity, lower=True))
+    return jax.tree.map(jnp.asarray, noise)
+
+
+def total(terms: Array) -> Scalar:
+    """A sum. A few terms are added one by one: under `vmap`, a CPU reduces a short axis slowly."""
+    return jnp.sum(terms) if terms.size > 8 else sum(terms.ravel(), jnp.zeros((), terms.dtype))

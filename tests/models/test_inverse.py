@@ -1,0 +1,139 @@
+"""Likelihoods against SciPy's densities, for every form of data and noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas
+import pytest
+import xarray
+from scipy import stats
+
+import jaxmp
+from jaxmp import InverseProblem
+from tests.helpers import KEY
+
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+T = np.linspace(0, 1, 6)
+Y = 2 * T + 1 + 0.1 * np.cos(9 * T)
+IS_IN = np.array([True, True, False, True, True, False])
+GAPS = np.where(IS_IN, Y, np.nan)
+COV = 0.04 * np.exp(-3 * np.abs(T[:, None] - T))
+PRIOR, Q = jaxmp.Gaussian([0.0, 0.0], 3.0), np.array([1.7, 1.2], np.float32)
+line = lambda q: q[0] * T + q[1]
+RESIDUAL = Y - line(Q)
+
+
+def loglikelihood(problem):
+    return jax.jit(lambda problem: problem.loglikelihood(Q))(problem)
+
+
+@pytest.mark.parametrize(
+    "data, missing",
+    [
+        (np.ma.masked_values(np.where(IS_IN, Y, -9.0), -9.0), "raise"),
+        (np.ma.masked_invalid(GAPS.astype(">f8")), "raise"),
+        (GAPS.tolist(), "drop"),
+        (pandas.Series(GAPS, dtype="Float64"), "drop"),
+        (xarray.DataArray(GAPS, {"time": T}), "drop"),
+    ],
+)
+def test_gaps_are_left_out(data, missing):
+    problem = InverseProblem(line, PRIOR, data, np.where(IS_IN, 0.1, np.nan), missing=missing)
+    value, slope = jax.jit(jax.value_and_grad(problem.loglikelihood))(Q)
+    r = RESIDUAL[IS_IN] / 0.1
+    np.testing.assert_allclose(value, -0.5 * r @ r, rtol=1e-5)
+    np.testing.assert_allclose(slope, [r @ T[IS_IN] / 0.1, r.sum() / 0.1], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "make, shape",
+    [
+        (jaxmp.problems.skew_matrix, (2,)),
+        pytest.param(jaxmp.problems.stokes_shape, (4,), marks=pytest.mark.slow),
+        pytest.param(jaxmp.problems.advection_diffusion, (50, 2), marks=pytest.mark.slow),
+    ],
+)
+def test_built_in_problems_honour_a_mask(make, shape):
+    data = np.ma.masked_all(shape)
+    data.data[...], data.flat[1] = -9, 0.3
+    problem = make(data=data, noise_std=0.5)
+    q = problem.prior.mean
+    value, predicted = jax.jit(lambda q: (problem.loglikelihood(q), problem.forward(q)))(q)
+    np.testing.assert_allclose(value, -2 * (predicted.ravel()[1] - 0.3) ** 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-25])
+def test_correlated_noise_with_gaps(unit):
+    problem = InverseProblem(
+        lambda q: unit * line(q), PRIOR, unit * GAPS, noise_cov=unit**2 * COV, missing="drop"
+    )
+    r, cov = RESIDUAL[IS_IN], COV[IS_IN][:, IS_IN]
+    np.testing.assert_allclose(loglikelihood(problem), -0.5 * r @ np.linalg.solve(cov, r), 1e-4)
+
+    def logpdf(keep):
+        return stats.multivariate_normal(cov=cov[keep][:, keep]).logpdf(r[keep])
+
+    left_out = [logpdf(np.arange(4) >= 0) - logpdf(np.arange(4) != i) for i in range(4)]
+    pointwise = np.asarray(jax.jit(problem.pointwise_loglikelihood)(Q))
+    np.testing.assert_allclose(pointwise[IS_IN] + np.log(unit), left_out, atol=1e-4)
+    assert np.isnan(pointwise[~IS_IN]).all()
+
+
+def test_unknown_noise_has_its_normaliser():
+    data = {"a": GAPS, "b": Y}
+    forward = lambda q: {"a": line(q), "b": line(q)}
+    stds = {"a": lambda q: q[1], "b": 0.3}
+    exact = (
+        stats.norm.logpdf(RESIDUAL[IS_IN], 0, Q[1]).sum()
+        + stats.norm(0, 0.3).logpdf(RESIDUAL).sum()
+    )
+    problem = InverseProblem(forward, PRIOR, data, stds, missing="drop")
+    np.testing.assert_allclose(loglikelihood(problem), exact, rtol=1e-5)
+
+    covs = {"a": lambda q: q[1] * COV, "b": COV}
+    exact = stats.multivariate_normal(cov=Q[1] * COV[IS_IN][:, IS_IN]).logpdf(RESIDUAL[IS_IN])
+    exact += stats.multivariate_normal(cov=COV).logpdf(RESIDUAL)
+    problem = InverseProblem(forward, PRIOR, data, noise_cov=covs, missing="drop")
+    np.testing.assert_allclose(loglikelihood(problem), exact, atol=1e-4)
+
+
+def test_one_covariance_over_several_data_sets():
+    data = xarray.Dataset({"b": ("x", Y[2:]), "a": ("y", Y[:2])})
+    forward = lambda q: {"a": line(q)[:2], "b": line(q)[2:]}
+    problem = InverseProblem(forward, PRIOR, data, noise_cov=COV)
+    exact = -0.5 * RESIDUAL @ np.linalg.solve(COV, RESIDUAL)
+    np.testing.assert_allclose(loglikelihood(problem), exact, rtol=1e-4)
+    new = jax.jit(jax.vmap(lambda key: problem.simulate(key, Q)))(jax.random.split(KEY, 20_000))
+    new = np.hstack([new["a"], new["b"]])
+    np.testing.assert_allclose(np.cov(new.T), COV, atol=4 * 0.04 * np.sqrt(2 / 20_000))
+    np.testing.assert_allclose(new.mean(axis=0), line(Q), atol=4 * 0.2 / np.sqrt(20_000))
+
+
+def test_labelled_noise_is_placed_by_its_labels():
+    data = xarray.DataArray([[1.0, 2.0], [3.0, 4.0]], {"site": ["a", "b"], "time": [0, 1]})
+    by_site = xarray.DataArray([1.0, 10.0], {"site": ["a", "b"]})
+    make = lambda data, std: InverseProblem(lambda q: jnp.zeros((2, 2)), PRIOR, data, std)
+    np.testing.assert_allclose(loglikelihood(make(data, by_site)), -0.5 * 5.25, rtol=1e-6)
+    with pytest.raises(ValueError, match="different labels"):
+        make(data.to_pandas(), data.to_pandas()[::-1])
+
+
+def test_new_data_compile_nothing(compilations):
+    make = lambda y, index: InverseProblem(line, PRIOR, pandas.Series(y, index), 1, missing="drop")
+    run = jax.jit(lambda problem: problem.loglikelihood(Q))
+    first, second = make(GAPS, T), make(Y, T + 1)
+    run(first)
+    compilations.clear()
+    np.testing.assert_allclose(run(second), -0.5 * RESIDUAL @ RESIDUAL, rtol=1e-5)
+    assert not compilations
+
+
+def test_data_may_be_traced():
+    fn = lambda y: InverseProblem(line, PRIOR, y, noise_cov=COV, missing="drop").loglikelihood(Q)
+    r, cov = RESIDUAL[IS_IN], COV[IS_IN][:, IS_IN]
+    np.testing.assert_allclose(jax.jit(fn)(GAPS), -0.5 * r @ np.linalg.solve(cov, r), rtol=1e-4)
+
+
+def test_data_that_float32_cannot_hold_are_reported():
+    with pytest.warns(UserWarning, match="enable float64"):
+        InverseProblem(line, PRIOR, 2459000.53 + Y, 0.01)

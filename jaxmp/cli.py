@@ -1,6 +1,7 @@
 """Sample one of the paper's problems with mpCN, and save draws and pictures."""
 
 import argparse
+import dataclasses
 import os
 import pathlib
 import sys
@@ -156,7 +157,7 @@ def _report(result: jaxmp.Result, problem: Any, command: _Command, output: pathl
     os.replace(partial, output / "posterior.nc")
     first = {"q": result.draws[..., :_SHOWN]}
     print(result)
-    print(export.arviz().summary(export.to_arviz(first, {}), round_to=3).to_string())
+    print(dataclasses.replace(result, draws=first).summary().to_string())
     with np.printoptions(precision=3, suppress=True):
         print("rho:", result.parameters["rho"])
         if "swap_rates" in result.means:

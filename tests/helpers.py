@@ -58,6 +58,13 @@ def everything(result):
     return [getattr(result, name) for name in vars(result)]
 
 
+def result_of(draws):
+    """A `Result` around given draws."""
+    num_chains, num_steps = jax.tree.leaves(draws)[0].shape[:2]
+    means = {"acceptance_rate": np.ones(num_chains)}
+    return jaxmp.Result(draws, {}, None, None, means, {}, {}, None, num_steps, True)
+
+
 def python(*arguments, **options):
     options = {"cwd": ROOT, "text": True, "stdout": subprocess.PIPE} | options
     return subprocess.Popen([sys.executable, *map(str, arguments)], **options)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxmp
-from tests.helpers import KEY
+from tests.helpers import KEY, result_of
 
 pytestmark = pytest.mark.usefixtures("close_figures")
 DRAWS = {"a": np.random.default_rng(0).normal(size=(2, 300, 2)), "b": np.ones((2, 300))}
@@ -27,3 +27,35 @@ def test_sweep_plots_each_runs_rate():
     rates, costs = (ax.lines[0].get_ydata() for ax in jaxmp.plots.sweep(runs).axes)
     np.testing.assert_allclose(rates, [runs[8, rho].acceptance_rate[0] for rho in (0.9, 0.99)])
     assert min(costs) > 1
+
+
+def test_corner_resolves_values_in_any_units():
+    noise = np.random.default_rng(0).normal(size=(1, 500))
+    draws = {
+        "E": np.full((1, 500), 2e11),
+        "p": np.float32(101325 + 0.01 * noise),
+        "t": 1e-15 * noise,
+    }
+    limits = [ax.get_xlim() for ax in jaxmp.plots.corner(draws).axes[-3:]]
+    assert limits[0][0] < 2e11 < limits[0][1] and np.ptp(limits[1]) < 0.1 and limits[2][1] < 1e-14
+
+
+def test_field_shows_the_mean_and_the_spread():
+    draws = np.float32(101325 + np.random.default_rng(0).normal(size=(2, 20_000, 3, 2)))
+    mean, sd = (ax.collections[0].get_array() for ax in jaxmp.plots.field(draws).axes[:2])
+    np.testing.assert_allclose(mean.T, draws.astype(float).mean(axis=(0, 1)), rtol=1e-12)
+    np.testing.assert_allclose(sd.T, draws.astype(float).std(axis=(0, 1)), rtol=1e-9)
+    line = jaxmp.plots.field(DRAWS, "a", points=[5, 1]).axes[0].lines[0]
+    np.testing.assert_allclose(line.get_ydata(), DRAWS["a"].mean(axis=(0, 1))[::-1])
+    corners, values = [[0, 0], [1, 0], [0, 1]], draws[..., 0]
+    assert len(jaxmp.plots.field(values, points=corners).axes) == 4
+
+
+def test_predictive_bands_are_the_models_and_the_noises():
+    times = np.array([3.0, 1.0, 2.0])
+    problem = jaxmp.InverseProblem(lambda q: q * times, jaxmp.Gaussian(0.0, 1.0), times, 4.0)
+    result = result_of(np.random.default_rng(0).normal(size=(2, 10_000)))
+    ax = jaxmp.plots.predictive(result, problem, x=times, max_draws=20_000).axes[0]
+    tops = [band.get_paths()[0].vertices[:, 1].max() for band in ax.collections]
+    np.testing.assert_allclose(tops, [1.645 * 5, 1.645 * 3], rtol=0.04)  # four standard errors
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), [1, 2, 3])

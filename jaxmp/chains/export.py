@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,12 +19,12 @@ def arviz() -> Any:
     return arviz
 
 
-def named(draws: PyTree) -> dict[str, np.ndarray]:
+def named(draws: PyTree, root: str = "position") -> dict[str, np.ndarray]:
     """Each leaf under its path, made distinct and fit for netCDF."""
     arrays: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(draws):
         name = jax.tree_util.keystr(path, simple=True, separator=".").replace("/", ".")
-        name = f"position.{name}" if name[:1].isdigit() else name or "position"
+        name = f"{root}.{name}" if name[:1].isdigit() else name or root
         while name in arrays or name in ("chain", "draw"):
             name += "_"
         arrays[name] = np.asarray(leaf)
@@ -39,23 +40,56 @@ def columns(draws: PyTree, limit: int) -> dict[str, np.ndarray]:
     in_turn = filter(None, itertools.chain.from_iterable(itertools.zip_longest(*each)))
     items = list(arrays.items())
     return {
-        items[i][0] + (str(list(index)) if index else ""): items[i][1][:, :, *index]
+        items[i][0] + (str(list(index)) if index else ""): precise(items[i][1][:, :, *index])
         for i, index in sorted(itertools.islice(in_turn, limit))
     }
 
 
-def to_arviz(posterior: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> Any:
-    import xarray  # built by hand, since `from_dict` differs between ArviZ's two lines
+def precise(x: Any) -> np.ndarray:
+    """Floats as float64: NumPy's float32 sums over a long chain are off by many deviations."""
+    x = np.asarray(x)
+    return x.astype(float) if jax.dtypes.issubdtype(x.dtype, np.floating) else x
 
-    def dataset(arrays: dict[str, np.ndarray]) -> xarray.Dataset:
-        variables = {
-            name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(x.ndim - 2))), x)
-            for name, x in arrays.items()
-        }
-        data = xarray.Dataset(variables, attrs={"inference_library": "jaxmp"})
-        return data.assign_coords({name: np.arange(size) for name, size in data.sizes.items()})
 
-    groups = {"posterior": dataset(posterior), "sample_stats": dataset(stats)}
+def dataset(
+    arrays: dict[str, np.ndarray],
+    dims: Mapping[str, Sequence[str]] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    leading: tuple[str, ...] = ("chain", "draw"),
+) -> Any:
+    """An xarray Dataset. `dims` and `coords` may also hold entries for other arrays."""
+    import xarray
+
+    variables, sizes = {}, {}
+    for name, x in arrays.items():
+        given, rank = (dims or {}).get(name), x.ndim - len(leading)
+        own = [given] if isinstance(given, str) else given
+        own = [f"{name}_dim_{i}" for i in range(rank)] if own is None else list(own)
+        if len(own) != rank or len({*own, *leading} - set(arrays)) != x.ndim:
+            raise ValueError(
+                f"dims[{name!r}] must be {rank} distinct names that no variable has, got {own}."
+            )
+        variables[name] = ((*leading, *own), precise(x))
+        for dim, size in zip(variables[name][0], x.shape, strict=True):
+            if sizes.setdefault(dim, size) != size:
+                raise ValueError(
+                    f"dims gives {dim!r} the lengths {sizes[dim]} and {size}: rename one."
+                )
+    values = {dim: np.asarray((coords or {}).get(dim, range(size))) for dim, size in sizes.items()}
+    for dim, size in sizes.items():
+        if values[dim].shape != (size,):
+            raise ValueError(f"coords[{dim!r}] must have {size} values, got {values[dim].shape}.")
+    return xarray.Dataset(variables, values, attrs={"inference_library": "jaxmp"})
+
+
+def container(groups: dict[str, Any]) -> Any:
+    """Datasets as ArviZ holds them. Its `from_dict` differs between its two lines."""
+    import xarray
+
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def to_arviz(posterior: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> Any:
+    return container({"posterior": dataset(posterior), "sample_stats": dataset(stats)})

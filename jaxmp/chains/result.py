@@ -2,13 +2,14 @@
 
 import dataclasses
 import html
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmp.chains import export
+from jaxmp.chains import export, predictions
 
 _SHOWN = 20  # coordinates in a notebook's table
 
@@ -28,6 +29,7 @@ class Result:
         state: the final state.
         num_steps: the steps taken after warm-up.
         is_complete: False if the run stopped early.
+        has_positions: False if `keep` made the draws something else.
     """
 
     draws: PyTree
@@ -40,6 +42,7 @@ class Result:
     state: Any
     num_steps: int
     is_complete: bool
+    has_positions: bool = dataclasses.field(default=True, kw_only=True)
 
     @property
     def acceptance_rate(self) -> np.ndarray:
@@ -77,18 +80,51 @@ class Result:
             raise AttributeError(f"Only a run of parallel_tempering has {name}.")
         return name
 
-    def to_arviz(self) -> Any:
-        """The draws and their statistics: an `InferenceData`, or a `DataTree` for ArviZ 1.
+    def to_arviz(
+        self,
+        problem: Any = None,
+        *,
+        key: Any = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The run in float64, as an `InferenceData`, or for ArviZ 1 a `DataTree`.
 
-        Variables are named by their paths in the PyTree, and a bare array `position`.
+        Variables are named by their paths in the PyTree. A bare array of draws is `position`,
+        and one of data is `y`, unless pandas or xarray has named it.
+
+        Args:
+            problem: an `InverseProblem`, which adds `observed_data` and `log_likelihood`, less
+                any missing data. Its model is run once for each distinct draw.
+            key: with a problem, a random key, which adds `posterior_predictive`.
+            dims: for any variable, the names of its axes. Labelled data bring their own.
+            coords: for any such name, the values along that axis.
         """
-        if not any(x.shape[1] for x in jax.tree.leaves(self.draws)):
-            raise ValueError("This run stored no draws: see its estimate, or change keep or thin.")
-        return export.to_arviz(export.named(self.draws), self.stats)
+        if problem is None and key is not None:
+            raise ValueError("key is for simulating data: give the problem too.")
+        groups = {"posterior": export.dataset(self._named(), dims, coords)}
+        groups["sample_stats"] = export.dataset(self.stats, None, coords)
+        if problem is not None:
+            draws = predictions.positions(self)
+            groups |= predictions.groups(problem, draws, key, dims or {}, coords or {})
+        known = {name for x in groups.values() for name in x.variables}
+        if unknown := sorted({*(dims or ()), *(coords or ())} - known):
+            raise ValueError(f"dims or coords has {unknown[0]!r}: choose from {sorted(known)}.")
+        return export.container(groups)
 
     def summary(self, **options: Any) -> Any:
-        """ArviZ's table of means, deviations, effective sizes and R-hat. It takes `options`."""
-        return export.arviz().summary(self.to_arviz(), **options)
+        """ArviZ's table of means, deviations, effective sizes and R-hat. It takes `options`.
+
+        The values are not rounded, and each row is shown to the digits that its spread calls for.
+        """
+        from jaxmp.chains import tables  # it imports pandas
+
+        return tables.summary(self._named(), self.stats, **options)
+
+    def _named(self) -> dict[str, np.ndarray]:
+        if not any(x.shape[1] for x in jax.tree.leaves(self.draws)):
+            raise ValueError("This run stored no draws: see its estimate, or change keep or thin.")
+        return export.named(self.draws)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self.draws)

@@ -80,6 +80,7 @@ class Run:
             "errors": errors["statistics"],
             "parameters": jax.tree.map(np.asarray, _parameters(self.engine.job, self.chains)),
             "state": self.chains.state,
+            "has_positions": np.bool_(self.engine.job.stores and self.engine.job.keep is None),
         }
 
     def result(self) -> Result:

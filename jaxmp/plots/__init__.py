@@ -2,11 +2,14 @@
 
 from jaxmp.plots.advection import advection_fields
 from jaxmp.plots.chains import corner, running_means, sweep
+from jaxmp.plots.posterior import field, predictive
 from jaxmp.plots.stokes import radius_quantiles, stokes_fields
 
 __all__ = [
     "advection_fields",
     "corner",
+    "field",
+    "predictive",
     "radius_quantiles",
     "running_means",
     "stokes_fields",

@@ -38,7 +38,7 @@ def corner(
     columns = {k: x.ravel() * 1.0 for k, x in _columns(draws, max_coordinates, labels).items()}
     names, values, n = list(columns), list(columns.values()), len(columns)
     ends = [np.quantile(x, [0.0005, 0.9995]) for x in values]
-    spans = [(a, b) if a < b else (a - 0.5, b + 0.5) for a, b in ends]
+    spans = [(a, b) if a < b else (a - _margin(a), b + _margin(b)) for a, b in ends]
     side = 1.5 * n + 1.5
     figure, axes = pyplot.subplots(n, n, figsize=(side, side), squeeze=False, layout="constrained")
     for (i, j), ax in np.ndenumerate(axes):
@@ -57,6 +57,10 @@ def corner(
         ax.set(xlim=spans[j], xlabel=names[j] if i == n - 1 else "")
         ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0)
     return figure
+
+
+def _margin(constant: float) -> float:
+    return 0.5 * abs(constant) or 0.5
 
 
 def running_means(
@@ -120,4 +124,5 @@ def _steps_per_effective_sample(result: Result, statistic: Any) -> float:
     values = np.asarray(result.stats["lp"] if statistic is None else statistic(result), float)
     if np.any(np.ptp(values, axis=1) == 0):  # ArviZ would count a stuck chain in full
         return np.nan
+    values = values / values.std()  # and one in small units, as if it were constant
     return result.num_steps / float(np.mean([export.arviz().ess(chain[None]) for chain in values]))

@@ -11,6 +11,7 @@ from jaxmp.combinators.blocks import blocks
 from jaxmp.combinators.cycle import cycle, mixture
 from jaxmp.combinators.tempering import parallel_tempering
 from jaxmp.fitting.laplace import laplace
+from jaxmp.fitting.learn import learn
 from jaxmp.measures.gaussian import Gaussian
 from jaxmp.measures.prior import Prior
 from jaxmp.models.black_box import black_box
@@ -46,6 +47,7 @@ __all__ = [
     "involutive",
     "involutive_resampling",
     "laplace",
+    "learn",
     "load",
     "mhmc",
     "mhmc_resampling",

@@ -40,7 +40,7 @@ class Posterior:
         """The reference's scalars, for draws with any leading axes."""
         draws = np.asarray(draws)
         values = jax.jit(jax.vmap(self.constrain))(draws.reshape(-1, draws.shape[-1]))
-        return {name: np.reshape(values[name], draws.shape[:-1]) for name in self.reference}
+        return {name: np.asarray(values[name]).reshape(draws.shape[:-1]) for name in self.reference}
 
     def score(self, draws: Any) -> tuple[float, float]:
         """For draws shaped (chain, draw, d): the smallest ESS, and the worst mean's error in sd."""

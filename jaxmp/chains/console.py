@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 
-def progress_bar(progress: bool | None, done: int, total: int) -> Any:
+def progress_bar(progress: bool | None, done: int, total: int | None) -> Any:
     """A tqdm bar. With `progress` None, it shows only in a terminal or a notebook."""
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

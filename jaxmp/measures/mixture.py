@@ -10,6 +10,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmp.measures import noise
+from jaxmp.measures.references import Invariant
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import Scalar
 
@@ -25,7 +26,7 @@ class Latent(NamedTuple):
     stretch: Scalar
 
 
-class StudentMixture(trees.Node):
+class StudentMixture(Invariant):
     """Σₖ wₖ qₖ, where qₖ is a Student-t law along a few directions and N(mₖ, I) across them.
 
     A draw is mₖ + g + Vₖᵀ (τ Sₖ − I) Vₖ g, with g ~ N(0, I) and τ² = νₖ / χ²(νₖ). The stretch τ

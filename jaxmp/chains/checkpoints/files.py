@@ -31,7 +31,10 @@ class CheckpointError(ValueError):
 class Folder:
     """Draws are appended to one file. A small head, replaced atomically, says how many count."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], format: str = _FORMAT, version: int = VERSION
+    ) -> None:
+        self._format, self._version = format, version
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"checkpoint must be the path of a folder, got {path!r}.")
         self.path = pathlib.Path(path).expanduser().absolute()
@@ -75,9 +78,9 @@ class Folder:
         try:
             with open(self.path / _HEAD, "rb") as file, np.load(file, allow_pickle=False) as arrays:
                 facts = json.loads(arrays["facts"].tobytes())
-                if facts["format"] != _FORMAT:
+                if facts["format"] != self._format:
                     raise ValueError("another program's file")
-                if facts["version"] <= VERSION:
+                if facts["version"] <= self._version:
                     return facts, {k: _decode(x, arrays) for k, x in facts["trees"].items()}
         except (
             OSError,
@@ -90,7 +93,7 @@ class Folder:
         ) as error:
             raise self._damaged(f"{_HEAD}: {' '.join(str(error).split()[:8])}") from None
         raise self.error(
-            f"has format version {facts['version']}, newer than {VERSION}: upgrade jaxmp."
+            f"has format version {facts['version']}, newer than {self._version}: upgrade jaxmp."
         )
 
     def read_draws(self, facts: dict[str, Any], records: PyTree) -> None:
@@ -130,8 +133,8 @@ class Folder:
         arrays: dict[str, Any] = {}
         trees = trees | {"records": jax.tree.map(lambda x: x[:, :0], records)}
         facts = facts | {
-            "format": _FORMAT,
-            "version": VERSION,
+            "format": self._format,
+            "version": self._version,
             "num_draws": num_draws,
             "crc32": crc,
             "trees": {name: _encode(tree, arrays) for name, tree in trees.items()},

@@ -1,0 +1,1 @@
+"""The parts of `learn`. All but the model run in NumPy, in float64, so shapes may change freely."""

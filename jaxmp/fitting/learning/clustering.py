@@ -1,0 +1,103 @@
+"""The mixture from weighted points: expectation-maximisation, with splits and merges."""
+
+import numpy as np
+
+from jaxmp.fitting.learning import moments, splitting
+from jaxmp.fitting.learning.components import Blend, Component, effective_size
+from jaxmp.fitting.learning.moments import Sample
+
+_FEWEST_POINTS = 4
+_TOUCHING = 0.02  # the overlap above which two components belong to one mode
+
+
+def refit(rng: np.random.Generator, sample: Sample, blend: Blend) -> Blend:
+    """A mixture for the sample, starting from the last one."""
+    is_large = sample.points.shape[1] > moments.FULL_RANK
+    blend = _improve(sample, Blend.of(blend.components, blend.shares), 1 if is_large else 2)
+    blend = _merge(sample, blend)
+    blend, has_grown = _split(rng, sample, blend, 16 if is_large else 64)
+    if has_grown or len(blend.components) > 1:
+        blend = _improve(sample, blend, 1 if is_large else 3)
+    return blend
+
+
+def modes(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A label for each component. Components that overlap, even through others, share one."""
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(_overlaps(shares, weights) > _TOUCHING, directed=False)[1]
+
+
+def _overlaps(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    masses = shares @ weights
+    return (shares * weights) @ shares.T / np.minimum.outer(masses, masses)
+
+
+def _improve(sample: Sample, blend: Blend, iterations: int) -> Blend:
+    """Steps of expectation-maximisation. A component with next to no points is dropped."""
+    before = blend.components
+    for _ in range(iterations if len(before) > 1 else 1):
+        shares = blend.assign(sample.points)[1]
+        masses = shares @ sample.weights
+        counts = [sample.worth * effective_size(row * sample.weights) for row in shares]
+        is_kept = np.minimum(counts, 4 * masses * sample.size) >= _FEWEST_POINTS
+        is_kept[masses.argmax()] = True
+        kept = np.flatnonzero(is_kept)
+        views = _views(sample, blend, shares)
+        fitted = [moments.fit(views[k].part(shares[k]), before[k]) for k in kept]
+        before, blend = [before[k] for k in kept], Blend.of(fitted, masses[kept])
+    return blend
+
+
+def _views(sample: Sample, blend: Blend, shares: np.ndarray) -> list[Sample]:
+    """The sample for each component k, with the gradients of the target times P(k | y)."""
+    if sample.scores is None or len(shares) == 1:
+        return [sample] * len(shares)
+    own = [each.score(sample.points) for each in blend.components]
+    rest = sample.scores - sum(row[:, None] * x for row, x in zip(shares, own, strict=True))
+    return [sample._replace(scores=np.add(x, rest, out=x)) for x in own]
+
+
+def _merge(sample: Sample, blend: Blend) -> Blend:
+    """Join each component to its nearest neighbour, unless the two are worth their cost."""
+    if len(blend.components) == 1:
+        return blend
+    shares = blend.assign(sample.points)[1]
+    overlaps = _overlaps(shares, sample.weights) * (1 - np.eye(len(shares)))
+    parts: dict[int, tuple[Component, float]] = dict(enumerate(zip(*blend[:2], strict=True)))
+    tried: set[int] = set()
+    for a in np.argsort(-overlaps.max(axis=1)):
+        b = overlaps[a].argmax()
+        if overlaps[a, b] < _TOUCHING or tried & {a, b}:
+            continue
+        tried |= {a, b}
+        both = shares[a] + shares[b]
+        part = sample._replace(scores=None).part(both)
+        whole = moments.fit(part, parts[a if parts[a][1] > parts[b][1] else b][0])
+        pair = Blend.of([parts[a][0], parts[b][0]], blend.weights[[a, b]])
+        if not splitting.is_worth_keeping(part, whole, pair.assign(part.points)[1][0]):
+            parts[a] = whole, parts[a][1] + parts.pop(b)[1]
+    return Blend.of([x[0] for x in parts.values()], [x[1] for x in parts.values()])
+
+
+def _split(rng: np.random.Generator, sample: Sample, blend: Blend, most: int) -> tuple[Blend, bool]:
+    """Cut in two each component that gains by it, and then its halves, the heaviest first."""
+    shares = blend.assign(sample.points)[1]
+    views, done = _views(sample, blend, shares), []
+    waiting = [
+        (blend.weights[k], x, views[k].part(shares[k]), 0) for k, x in enumerate(blend.components)
+    ]
+    while waiting:
+        waiting.sort(key=lambda entry: entry[0])
+        weight, whole, part, depth = waiting.pop()
+        has_room = len(done) + len(waiting) + 2 <= most and depth < 3
+        gain, first = splitting.best_split(rng, part, whole) if has_room else (0, np.zeros(0))
+        if gain <= 0:
+            done.append((whole, weight))
+            continue
+        for side in (first, 1 - first):
+            half = part.part(side)
+            waiting.append(
+                (weight * (part.weights @ side), moments.fit(half, whole), half, depth + 1)
+            )
+    return Blend.of([x[0] for x in done], [x[1] for x in done]), len(done) > len(shares)

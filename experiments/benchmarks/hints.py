@@ -16,9 +16,7 @@ from jaxmp.support import hints
 # The hint, what stands in for it, and the p and d at which it matters most.
 WITHOUT: list[tuple[Any, str, Callable[..., Any], int, int]] = [
     (hints, "settle", lambda x: x, 1000, 100),
-    (hints, "batch_last", lambda fn, size: fn, 1000, 2),
-    (hints, "even_length", lambda n: n, 100_000, 100),
-    (hints, "concatenate", lambda *parts: jnp.concatenate(parts), 100_000, 2),
+    (hints, "even_length", lambda n: n, 101, 20_002),
     (selection, "_elementwise", lambda fn, x: fn(x, jnp.arange(x.size)), 1_000_000, 2),
 ]
 

@@ -107,25 +107,17 @@ def normal_around(
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _normal(words: _Words, row: Any, terms: _Terms, size: int, dtype: Any) -> Array:
-    draw = functools.partial(_box_muller, size=size, dtype=dtype)
-    return hints.batch_last(draw, size)(jnp.asarray(row), words, terms)
-
-
-def _box_muller(rows: Array, words: _Words, terms: _Terms, size: int, dtype: Any) -> Array:
-    """Box and Muller's transform, shaped (size, *rows.shape): all cosines, then all sines."""
-    half, ones = (size + 1) // 2, (1,) * rows.ndim
-    columns = jnp.arange(hints.even_length(half), dtype=jnp.uint32).reshape(-1, *ones)
-    a, b = _threefry(words, rows[None], columns)
+    """Box and Muller's transform: all cosines, then all sines."""
+    half = (size + 1) // 2
+    a, b = _threefry(words, row, jnp.arange(hints.even_length(half), dtype=jnp.uint32))
     # A CPU kernel has one output. As a complex number, both words come from one pass.
     pair = hints.settle(lax.complex(_unit(a, dtype), _unit(b, dtype)))[None, :half]
-    turns = jnp.abs(pair.imag - jnp.array([0.5, 0.25], dtype).reshape(2, 1, *ones))
+    turns = jnp.abs(pair.imag - jnp.array([[0.5], [0.25]], dtype))
     sines = _sine(2 * math.pi * (0.25 - jnp.minimum(turns, 1 - turns)))
     both = jnp.sqrt(-2 * jnp.log(pair.real)) * sines
     if terms:
-        center, std, *drift = (jnp.pad(x, (0, size % 2)).reshape(2, half, *ones) for x in terms[1:])
+        center, std, *drift = (jnp.pad(x, (0, size % 2)).reshape(2, half) for x in terms[1:])
         both = center + sum(drift, terms[0] * (std * both))
-    if rows.ndim:
-        return hints.store(both.reshape(2 * half, -1)[:size])
     # Stored in both shapes, or the loop that writes it or the one that reads would divide indices.
     return hints.store(hints.settle(both).reshape(-1))[:size]
 

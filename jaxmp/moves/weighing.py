@@ -94,7 +94,7 @@ def weigh(
 
     is_sound = (values < jnp.inf) & (log_weights < jnp.inf)
     num_nonfinite = jnp.where(is_sound, 0.0, 1.0).sum().astype(jnp.int32)  # floats sum faster
-    log_weights = hints.before_maximum(hints.concatenate(own[None], usable(log_weights)))
+    log_weights = hints.before_maximum(jnp.concatenate([own[None], usable(log_weights)]))
     return Weighed(states, log_weights, num_nonfinite, average)
 
 

@@ -10,7 +10,6 @@ more paths than it could ever finish, and a user's model may take a maximum anyw
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,32 +48,9 @@ def _settler(fewest: int) -> Callable[[Array], Array]:
 store, before_maximum, settle = _settler(0), _settler(8), _settler(_SHORT)
 
 
-def batch_last(fn: Callable[..., Array], size: int) -> Callable[..., Array]:
-    """`fn(row, *others)`, which makes a vector of length `size`, or a column for each of many rows.
-
-    Under `vmap` over the row alone, short vectors are computed as columns. To transpose them
-    only when they are stored would leave the loops short.
-    """
-    one = jax.custom_batching.custom_vmap(fn)
-
-    @one.def_vmap
-    def many(batch_size: int, is_batched: Any, *args: Any) -> tuple[Array, bool]:
-        if size < min(batch_size, _SHORT) and not any(jax.tree.leaves(is_batched[1:])):
-            return fn(*args).T, True
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
-        return jax.vmap(fn, axes)(*args), True
-
-    return one
-
-
 def even_length(n: int) -> int:
     """`n`, or if it is large a little more, that threads can share equally.
 
     Unequal shares put a bounds check in the loop, and then the generator is not vectorised.
     """
     return n if n < 1024 else n + -n % 16
-
-
-def concatenate(*parts: Array) -> Array:
-    """`jnp.concatenate`, kept from becoming a pad: that loop branches at every element."""
-    return jnp.concatenate([lax.optimization_barrier(x) for x in parts])

@@ -17,7 +17,6 @@ __all__ = ["check_invariance", "check_involutions"]
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BATCH = 2000
-_MOST_PAIRED = 12  # coordinates whose products are compared
 _FEWEST_CHANGES = 30  # below this, a mean change is far from normal
 
 
@@ -33,7 +32,7 @@ def check_invariance(
     """Start a chain at each exact draw, step, and test that the law has not changed.
 
     For each coordinate it compares five quantiles, the mean and the spread before and after,
-    and likewise the correlations and the distance from the centre. Each chain is its own
+    and likewise all correlations and the distance from the centre. Each chain is its own
     control, so small biases show. It cannot show that a kernel mixes, but one that never
     moves fails.
 
@@ -62,9 +61,7 @@ def check_invariance(
         raise ValueError("draws must have 1,000 or more draws on the first axis of every leaf.")
 
     keys, features = jax.random.split(key, n), trees.as_optional_function("features", features)
-    job = freshness.stamped(
-        (trees.Opaque(sampler), features), _chain, keys[0], trees.take(draws, 0), 1
-    )
+    job = freshness.stamped((sampler, features), _chain, keys[0], trees.take(draws, 0), 1)
     chains = _run(job, keys, draws, num_steps)
     before, after = (np.ascontiguousarray(np.asarray(x, float).T) for x in chains)
     if not np.isfinite(after).all():
@@ -84,7 +81,7 @@ def check_invariance(
 
 def _chain(job: Any, key: PRNGKeyArray, x: Position, num_steps: Any) -> tuple[Any, Any]:
     """One chain's features and coordinates as a vector, before and after."""
-    sampler, features = job[0].value, job[1]
+    sampler, features = job
     is_ladder = hasattr(sampler, "init_levels")
 
     def view(x: Position) -> Any:
@@ -103,7 +100,7 @@ def _run(job: Any, keys: Any, draws: Position, num_steps: Any) -> Any:
     # Batches bound the memory. They are equal, since a remainder would be compiled separately.
     size = next(size for size in range(min(len(keys), _BATCH), 0, -1) if len(keys) % size == 0)
     return jax.lax.map(
-        lambda pair: _chain(job, pair[0], pair[1], num_steps),
+        lambda pair: _chain(job.value, pair[0], pair[1], num_steps),
         (keys, draws),
         batch_size=size if size > 100 else _BATCH,
     )
@@ -114,21 +111,34 @@ def _scores(before: np.ndarray, after: np.ndarray) -> Any:
     cuts = np.quantile(before, _LEVELS, axis=1, keepdims=True)
     scale = np.where(cuts[-1] > cuts[0], cuts[-1] - cuts[0], 1) / 3
 
-    def statistics(x: np.ndarray) -> Any:
-        z = np.clip((x - cuts[2]) / scale, -4, 4)
+    z_before, z_after = (np.clip((x - cuts[2]) / scale, -4, 4) for x in (before, after))
+    yield from _pair_scores(z_before, z_after)
+
+    def statistics(x: np.ndarray, z: np.ndarray) -> Any:
         yield "the distance from the centre", np.sum(z**2, axis=0)
         for i in range(len(x)):
             yield f"the mean of coordinate {i}", z[i]
             yield f"the spread of coordinate {i}", z[i] ** 2
             for level, cut in zip(_LEVELS, cuts[:, i], strict=True):
                 yield f"the {level:.0%} quantile of coordinate {i}", (x[i] <= cut) * 1.0
-            for j in range(i if i < _MOST_PAIRED else 0):
-                yield f"the correlation of coordinates {j} and {i}", z[i] * z[j]
 
-    for (name, old), (_, new) in zip(statistics(before), statistics(after), strict=True):
+    for (name, old), (_, new) in zip(
+        statistics(before, z_before), statistics(after, z_after), strict=True
+    ):
         change = new - old
         if np.count_nonzero(change) >= _FEWEST_CHANGES:
             yield name, abs(change.sum()) / math.sqrt(change @ change)
+
+
+def _pair_scores(before: np.ndarray, after: np.ndarray) -> Any:
+    """The same for the product of every pair of coordinates, by matrix products."""
+    change, both, moved = after @ after.T - before @ before.T, after * before, after != before
+    squares = after**2 @ (after**2).T - 2 * both @ both.T + before**2 @ (before**2).T
+    counts = moved.sum(axis=1)
+    is_tested = (np.maximum.outer(counts, counts) >= _FEWEST_CHANGES) & (squares > 1e-6)
+    for i, j in zip(*np.nonzero(np.tril(is_tested, -1)), strict=True):
+        score = abs(change[i, j]) / math.sqrt(squares[i, j])
+        yield f"the correlation of coordinates {j} and {i}", score
 
 
 def check_involutions(

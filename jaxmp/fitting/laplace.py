@@ -1,5 +1,15 @@
 """The Laplace approximation of a posterior, with no d × d matrix."""
 
+import contextlib
+import warnings
+import numpy as np
+from typing import NamedTuple
+from collections.abc import Callable
+from jaxmp.chains.advice import SamplingWarning
+from jaxmp.measures.references import WhiteNoiseMap, check_prior
+from jaxmp.measures.tilted import Laplace, LowRankUpdate, Tilt, WhiteLaplace
+from jaxmp.samplers.whitened import InWhite, white_noise
+from jaxmp.support import host
 from typing import Any
 
 import equinox as eqx
@@ -14,17 +24,19 @@ from jaxmp.support import checks, freshness, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 _OVERSAMPLING = 10
+_APART, _RIVAL = 5.0, 3.0  # another mode counts this many sds away, and up to this much lower
 _NEAR_ENOUGH = 0.5  # the most that a Newton step from the mode may gain in log density
 
 
 def laplace(
     loglikelihood_fn: LogDensity,
-    prior: Gaussian,
+    prior: WhiteNoiseMap,
     *,
     rank: int = 50,
     position: Position = None,
     max_steps: int = 1000,
-) -> "Laplace":
+    num_starts: int = 12,
+) -> Laplace | WhiteLaplace:
     """A Gaussian at the posterior mode, for `mpcn(..., reference=...)`.
 
     L-BFGS finds the mode in the coordinates z that make the prior white. There the precision
@@ -33,12 +45,14 @@ def laplace(
 
     Args:
         rank: the most directions to keep. Use at least the number that the data inform.
-        position: where the search starts; by default the prior's mean.
-        max_steps: the most steps of L-BFGS.
+        position: where the search starts. The mode that it finds is kept, with a warning if
+            another start finds a better one. By default, the highest mode is kept.
+        max_steps: the most steps of L-BFGS from each start.
+        num_starts: `position` or the prior's centre, and then draws from the prior.
 
     Returns:
         A `Gaussian` that also has the kept `eigenvalues` and the fit's `num_evaluations`, in
-        gradients and Hessian-vector products.
+        gradients and Hessian-vector products. For a `Prior`, it is Gaussian in the white noise.
 
     Raises:
         RuntimeError: if the search fails, or ends at a saddle or a minimum.
@@ -49,43 +63,106 @@ def laplace(
         >>> round(float(fit.mean[0]), 2)
         1.0
     """
-    fn, prior = (
-        trees.as_function("loglikelihood_fn", loglikelihood_fn),
-        check_gaussian("prior", prior),
-    )
+    fn, prior = trees.as_function("loglikelihood_fn", loglikelihood_fn), check_prior("prior", prior)
     rank, max_steps = checks.count("rank", rank), checks.count("max_steps", max_steps)
-    start = jnp.zeros(prior.root.size, trees.dtype(prior.mean))
+    starts = list(white_noise(prior).sample(jax.random.key(0), checks.count("num_starts", num_starts)))
+    starts[0] = jnp.zeros_like(starts[0])
     if position is not None:
-        start = prior.whiten(prior.conform("position", position, "prior")).astype(start.dtype)
-    fn = freshness.stamped(fn, evaluate, prior.mean)
-    mode, num_gradients = _search(fn, prior, start, max_steps)
-    width = min(rank + _OVERSAMPLING, prior.root.size)
-    fit, gain, lowest = _expand(fn, prior, mode, min(rank, width), width)
+        starts[0] = prior.whiten(prior.conform("position", position, "prior")).astype(prior.dtype)
+    base: Any = prior
+    if not isinstance(base, Gaussian):
+        fn, base = InWhite("loglikelihood_fn", fn, prior), white_noise(prior)
+    fn = freshness.stamped(fn, lambda f, x: jax.value_and_grad(evaluate, 1)(f, x), base.point(starts[0]))
+    base = freshness.stamped(base, lambda g, z: g.point(z), starts[0])
+
+    ends = [_End(*host.run(_search, fn, base, starts[0], max_steps))]
+    for start in starts[1:]:
+        with contextlib.suppress(RuntimeError):  # the model may fail far out in the prior
+            ends.append(_End(*host.run(_search, fn, base, start, max_steps)))
+    width = min(rank + _OVERSAMPLING, prior.white_size)
+    candidates = ends[:1] if position is not None else _best_first(ends)
+    fit, end, num_tried = _first_fit(fn, base, candidates, min(rank, width), width)
+    if message := _rival(fit, end, ends):
+        warnings.warn(message, SamplingWarning, stacklevel=2)
+    searching = sum(x.num_gradients for x in ends)
+    fit = trees.replace(
+        fit,
+        num_evaluations=searching + num_tried * (3 * width + 1),
+        num_rounds=searching + num_tried * 4,
+    )
+    return fit if isinstance(prior, Gaussian) else WhiteLaplace(fit, prior)
+
+
+class _End(NamedTuple):
+    """Where one search ended, in white coordinates."""
+
+    mode: Array
+    cost: Array  # minus the log posterior
+    num_gradients: Array
+    has_stopped: Array  # before `max_steps`
+
+
+def _best_first(ends: list[_End]) -> list[_End]:
+    """The first search wins a near tie, so that more starts do not change a good fit."""
+    costs = np.nan_to_num([x.cost for x in ends], nan=np.inf)
+    costs[0] -= _NEAR_ENOUGH
+    return [ends[i] for i in np.argsort(costs)[:3]]
+
+
+def _first_fit(fn: Any, prior: Any, ends: list[_End], *sizes: int) -> tuple[Laplace, _End, int]:
+    faults = []
+    for end in ends:
+        fit, gain, lowest = host.run(_expand, fn, prior, end.mode, *sizes)
+        faults.append(_fault(gain, lowest))
+        if faults[-1] is None:
+            return fit, end, len(faults)
+    raise RuntimeError(f"The search for the mode {faults[0]}")
+
+
+def _fault(gain: Scalar, lowest: Scalar) -> str | None:
     if not jnp.isfinite(gain + lowest):
-        raise RuntimeError(
-            "The search for the mode met a log likelihood or a derivative that is not finite: "
-            "give another position."
-        )
+        return "met a log likelihood or a derivative that is not finite: give another position."
     if gain > _NEAR_ENOUGH:
-        raise RuntimeError(
-            f"The search for the mode stopped about {gain:.2g} in log density short of it: raise "
-            "max_steps or rank, give a nearer position, or use float64."
+        return (
+            f"stopped about {gain:.2g} in log density short of it: raise max_steps or rank, give a "
+            "nearer position, or use float64."
         )
     if lowest <= -1:
-        raise RuntimeError(
-            "The search for the mode ended at a saddle or a minimum, where the posterior's "
-            f"curvature is {1 + lowest:.2g}: give another position."
+        return (
+            "ended at a saddle or a minimum, where the posterior's curvature is "
+            f"{1 + lowest:.2g}: give another position."
         )
-    return trees.replace(fit, num_evaluations=num_gradients + 3 * width + 1)
+    return None
+
+
+def _rival(fit: Any, kept: _End, ends: list[_End]) -> str | None:
+    """A warning, if some search ended outside the fit and about as high, or higher."""
+
+    def is_apart(end: _End) -> bool:
+        return bool(jnp.linalg.norm(fit.root.shrink(end.mode - kept.mode, -0.5)) > _APART)
+
+    rivals = [x for x in ends if x.cost < kept.cost - _NEAR_ENOUGH or x.has_stopped and x.cost < kept.cost + _RIVAL]
+    gains = [float(kept.cost - x.cost) for x in rivals if is_apart(x)]
+    if not gains:
+        return None
+    if max(gains) > _NEAR_ENOUGH:
+        return (
+            f"Another start found a better mode, {max(gains):.3g} higher in log density than the "
+            "one kept. Omit position, or use learn, which weighs every mode."
+        )
+    return (
+        "Another start found a second mode about as high as the one kept, and chains that use this "
+        "fit may never leave theirs. Use learn or parallel_tempering, which weigh every mode."
+    )
 
 
 @jax.jit
-def _search(fn: LogDensity, prior: Gaussian, start: Array, max_steps: int) -> tuple[Array, Array]:
-    """The mode in white coordinates, and the gradients that it took."""
+def _search(fn: LogDensity, prior: trees.Opaque, start: Array, max_steps: int) -> tuple[Array, ...]:
+    """The fields of an `_End`."""
     import optax
 
     def cost(z: Array) -> Scalar:
-        return 0.5 * z @ z - evaluate(fn, prior.point(z)).astype(z.dtype)
+        return 0.5 * z @ z - evaluate(fn, prior.value.point(z)).astype(z.dtype)
 
     solver = optax.lbfgs(memory_size=30)
 
@@ -106,19 +183,20 @@ def _search(fn: LogDensity, prior: Gaussian, start: Array, max_steps: int) -> tu
         return (steps == 0) | ((steps < max_steps) & (slope > 1e-3) & (stalls < 3))
 
     first = (start, solver.init(start), jnp.int32(1), jnp.int32(0))
-    mode, _, count, _ = jax.lax.while_loop(goes_on, step, first)
-    return mode, count
+    mode, state, count, _ = jax.lax.while_loop(goes_on, step, first)
+    return mode, optax.tree.get(state, "value"), count, optax.tree.get(state, "count") < max_steps
 
 
 @jax.jit(static_argnames=("rank", "width"))
 def _expand(
-    fn: LogDensity, prior: Gaussian, z: Array, rank: int, width: int
+    fn: LogDensity, held: trees.Opaque, z: Array, rank: int, width: int
 ) -> tuple["Laplace", Scalar, Scalar]:
     """The fit around z, what its Newton step gains, and the lowest eigenvalue of H."""
+    prior = held.value
     root, mode = prior.root, trees.ravel(prior.point(z))
     flat_fn = lambda x: evaluate(fn, trees.cast(trees.unravel(x, prior.mean), prior.mean))  # noqa: E731
-    (value, slope), linear = jax.linearize(jax.value_and_grad(flat_fn), mode)
-    bend = jax.vmap(lambda v: -linear(root.color(v))[1])  # rows of Hessian · L
+    (value, slope), linear = _linearized(flat_fn, mode)
+    bend = jax.vmap(lambda v: -linear(root.color(v), jnp.linalg.norm(v)))  # rows of Hessian · L
     pull = jax.vmap(root.transpose)
 
     with jax.default_matmul_precision("highest"):
@@ -143,61 +221,20 @@ def _expand(
     return fit, 0.5 * residual @ newton + 0 * value, lowest
 
 
-class LowRankUpdate(roots.Root):
-    """L (I + Vᵀ Λ V)^−½, for orthonormal rows V."""
+def _linearized(fn: LogDensity, x: Array) -> tuple[Any, Callable[[Array, Scalar], Array]]:
+    """The value and gradient at x, and the Hessian times a vector of a given white length.
 
-    base: roots.Root
-    directions: Float[Array, "r n"]
-    eigenvalues: Float[Array, " r"]
+    A model with only an adjoint has no second derivative: its gradients are differenced.
+    """
+    try:
+        first, linear = jax.linearize(jax.value_and_grad(fn), x)
+        jax.eval_shape(linear, x)
+        return first, lambda v, length: linear(v)[1]
+    except (TypeError, NotImplementedError, ValueError):
+        value, slope = jax.value_and_grad(fn)(x)
 
-    @property
-    def size(self) -> int:
-        return self.base.size
+    def difference(v: Array, length: Scalar) -> Array:
+        h = 3 * jnp.sqrt(jnp.finfo(x.dtype).eps) / length
+        return (jax.grad(fn)(x + h * v) - slope) / h
 
-    def shrink(self, z: Array, power: float) -> Array:
-        """(I + Vᵀ Λ V)^−power z."""
-        v, factors = self.directions.astype(z.dtype), (1 + self.eigenvalues) ** -power
-        along = jnp.matmul(v, z, precision="highest") * (factors - 1).astype(z.dtype)
-        return z + jnp.matmul(along, v, precision="highest")
-
-    def color(self, white: Array) -> Array:
-        return self.base.color(self.shrink(white, 0.5))
-
-    def whiten(self, x: Array) -> Array:
-        return self.shrink(self.base.whiten(x), -0.5)
-
-    def log_det(self) -> Scalar:
-        return self.base.log_det() - 0.5 * jnp.sum(jnp.log1p(self.eigenvalues))
-
-
-class Tilt(eqx.Module):
-    """Minus the quadratic that stands in for the log likelihood: log prior / fit."""
-
-    mode: Float[Array, " d"]
-    slope: Float[Array, " d"]
-    factor: Float[Array, "r d"]
-
-    def __call__(self, q: Position) -> Scalar:
-        x = trees.ravel(q) - self.mode
-        curved = jnp.matmul(self.factor, x, precision="highest")
-        return 0.5 * jnp.sum(curved**2) - jnp.sum(self.slope * x)
-
-
-class Laplace(Gaussian):
-    """The prior times exp(−tilt). So the weights' correction needs no inverse of the prior."""
-
-    prior: Gaussian
-    tilt: Tilt
-    num_evaluations: Array
-
-    def __init__(self, mean: Position, root: LowRankUpdate, prior: Gaussian, tilt: Tilt) -> None:
-        self.mean, self.root, self.prior, self.tilt = mean, root, prior, tilt
-        self.num_evaluations = jnp.int32(0)
-
-    @property
-    def eigenvalues(self) -> Array:
-        return self.root.eigenvalues  # type: ignore[attr-defined]
-
-    def log_ratio_of(self, other: Gaussian) -> LogDensity:
-        is_own = not checks.is_traced((other, self.prior)) and eqx.tree_equal(other, self.prior)
-        return self.tilt if is_own else super().log_ratio_of(other)
+    return (value, slope), difference

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise, roots
+from jaxmp.measures.matrix_free import MatrixFree
 from jaxmp.measures.references import Invariant, WhiteNoiseMap
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
@@ -25,6 +26,8 @@ class Gaussian(WhiteNoiseMap, Invariant):
         cov: a dense matrix over the flattened position, in the order of `jax.tree.leaves`.
         sqrt_cov: a linear function L from white noise to a position, with C = L Lᵀ.
         noise_shape: the shape of the array that `sqrt_cov` takes, if not that of `mean`.
+        log_det: log |det L| for a `sqrt_cov` of more than 1,024 rows or columns, whose `logdensity`
+            omits it otherwise. It must be given if such a root depends on traced values.
 
     Example:
         >>> prior = jaxmp.Gaussian({"field": jnp.zeros(3), "level": 1.0}, 0.5)
@@ -43,16 +46,19 @@ class Gaussian(WhiteNoiseMap, Invariant):
         cov: Float[Array, "d d"] | None = None,
         sqrt_cov: Callable[[PyTree], PyTree] | None = None,
         noise_shape: tuple[int, ...] | None = None,
+        log_det: Any = None,
     ) -> None:
         if sum(form is not None for form in (std, cov, sqrt_cov)) > 1:
             raise ValueError("Give only one of std, cov and sqrt_cov.")
         if noise_shape is not None and sqrt_cov is None:
             raise ValueError("noise_shape describes the input of sqrt_cov: give both or neither.")
+        if log_det is not None and sqrt_cov is None:
+            raise ValueError("log_det is the determinant of sqrt_cov: give both or neither.")
         checks.finite("mean", mean)
         given, mean = mean, trees.as_arrays("mean", mean)
         is_scalar = eqx.is_array(mean) and mean.ndim == 0
         if sqrt_cov is not None:
-            self.mean, self.root = _matrix_free(mean, sqrt_cov, noise_shape)
+            self.mean, self.root = _matrix_free(mean, sqrt_cov, noise_shape, log_det)
         elif cov is not None:
             self.mean = jnp.full(np.shape(cov)[:1], mean) if is_scalar else mean
             self.root = roots.Dense("cov", cov)
@@ -130,8 +136,7 @@ class Gaussian(WhiteNoiseMap, Invariant):
     def logdensity(self, x: Position) -> Scalar:
         """The log density at one position.
 
-        With `sqrt_cov` it omits the constant log det L and costs an iterative solve, which
-        gives NaN where it fails.
+        With `sqrt_cov` it costs an iterative solve, which gives NaN where it fails.
         """
         white = self.whiten(x)
         constant = self.root.log_det() + 0.5 * white.size * math.log(2 * math.pi)
@@ -141,12 +146,26 @@ class Gaussian(WhiteNoiseMap, Invariant):
         """The function log other(x) − log self(x), up to a constant."""
         if other.root.size != self.root.size:
             raise ValueError("reference and prior must span the same space: match noise_shape.")
-        return jax.tree_util.Partial(_log_ratio, other, self)
+        ratio = jax.tree_util.Partial(_log_ratio, other, self)
+        if self.root.has_cheap_inverse and other.root.has_cheap_inverse:
+            return ratio
+        key = jax.random.key(0)
+        spans = jax.jit(lambda: jnp.isfinite(ratio(self.sample(key)) + ratio(other.sample(key))))()
+        if not checks.is_traced(spans) and not spans:
+            raise ValueError(
+                "reference and prior must span the same space, but a draw from one has no density "
+                "under the other: a sqrt_cov is singular, or needs float64 to be inverted."
+            )
+        return jax.tree_util.Partial(_nan_unless, spans, ratio)
 
 
 def _log_ratio(top: Gaussian, bottom: Gaussian, x: Position) -> Scalar:
     a, b = top.whiten(x), bottom.whiten(x)
     return 0.5 * jnp.sum((b - a) * (b + a))  # two long sums would cancel
+
+
+def _nan_unless(holds: Array, fn: LogDensity, x: Position) -> Scalar:
+    return jnp.where(holds, fn(x), jnp.nan)
 
 
 def check_gaussian(name: str, value: Gaussian) -> Gaussian:
@@ -168,7 +187,10 @@ def _widen(mean: PyTree, std: PyTree) -> Position:
 
 
 def _matrix_free(
-    mean: PyTree, sqrt_cov: Callable[[PyTree], PyTree], noise_shape: tuple[int, ...] | None
+    mean: PyTree,
+    sqrt_cov: Callable[[PyTree], PyTree],
+    noise_shape: tuple[int, ...] | None,
+    log_det: Any,
 ) -> tuple[Position, roots.Root]:
     apply = trees.as_function("sqrt_cov", sqrt_cov)
     shapes = trees.shapes(mean)
@@ -177,11 +199,4 @@ def _matrix_free(
     output = jax.eval_shape(lambda z: apply(z), shapes)
     if any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in jax.tree.leaves(output)):
         raise TypeError("sqrt_cov must return real arrays: use irfft, or take the real part.")
-    root = roots.MatrixFree(apply, trees.Opaque(shapes))
-    z = jnp.cos(jnp.arange(root.size, dtype=trees.dtype(mean)))
-    once, twice = root.color(z), root.color(-2 * z)
-    if not checks.is_traced(once) and not (
-        jnp.linalg.norm(twice + 2 * once) <= 1e-3 * jnp.linalg.norm(once)
-    ):
-        raise ValueError("sqrt_cov must be linear and finite: move any offset into mean.")
-    return trees.broadcast("mean", mean, output), root
+    return trees.broadcast("mean", mean, output), MatrixFree(apply, shapes, log_det)

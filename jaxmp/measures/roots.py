@@ -1,7 +1,6 @@
 """Square roots L of a covariance L Lᵀ: linear maps from a vector of white noise."""
 
 import abc
-from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -86,32 +85,3 @@ class Dense(Root):
 
     def log_det(self) -> Scalar:
         return jnp.sum(jnp.log(jnp.diag(self.cholesky)))
-
-
-class MatrixFree(Root):
-    """A user's linear function. Its determinant is unknown and counts as 1."""
-
-    has_cheap_inverse: ClassVar[bool] = False
-    apply: Callable[[PyTree], PyTree]
-    noise: trees.Opaque  # shapes only
-
-    @property
-    def size(self) -> int:
-        return trees.size(self.noise.value)
-
-    @precision.full()
-    def color(self, white: Array) -> Array:
-        noise = trees.cast(trees.unravel(white, self.noise.value), self.noise.value)
-        return trees.ravel(self.apply(noise)).astype(white.dtype)
-
-    def whiten(self, x: Array) -> Array:
-        """The shortest z with L z = x, by conjugate gradients; NaN if they find none."""
-        eps = float(jnp.finfo(x.dtype).eps)
-        white, _ = jax.scipy.sparse.linalg.cg(
-            lambda z: self.transpose(self.color(z)), self.transpose(x), tol=eps / 10
-        )
-        solved = jnp.linalg.norm(self.color(white) - x) <= 100 * eps * jnp.linalg.norm(x)
-        return jnp.where(solved, white, jnp.nan)
-
-    def log_det(self) -> Scalar:
-        return jnp.zeros(())

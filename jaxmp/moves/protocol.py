@@ -1,6 +1,7 @@
 """What every sampler is: a pure `init` and `step`."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -51,6 +52,18 @@ class Info(eqx.Module):
     estimate: PyTree
 
 
+def _taking_rng_key(step: Any) -> Any:
+    """`step`, which also takes its key under BlackJAX's name."""
+
+    @functools.wraps(step)
+    def either(self: Any, *args: Any, **named: Any) -> Any:
+        if "rng_key" in named and "key" not in named:
+            named["key"] = named.pop("rng_key")
+        return step(self, *args, **named)
+
+    return either
+
+
 class Sampler(Starting, Reporting, Tuning):
     """A Markov kernel. All its leaves are arrays, so it can be an argument of `jax.jit`.
 
@@ -62,6 +75,8 @@ class Sampler(Starting, Reporting, Tuning):
         super().__init_subclass__(**keywords)
         for name in {"init", "step"} & set(vars(cls)):
             setattr(cls, name, precision.full()(vars(cls)[name]))
+        if "step" in vars(cls):
+            cls.step = _taking_rng_key(vars(cls)["step"])  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> Any:

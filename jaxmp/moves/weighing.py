@@ -32,6 +32,11 @@ def evaluate(logdensity_fn: LogDensity, position: Position) -> Scalar:
     """The user's density, checked to be one real number."""
     with checks.written_in_jax("The log density"), precision.full():
         value = logdensity_fn(position)
+    if isinstance(value, tuple | list | dict):
+        raise ValueError(
+            f"The log density must return one number, got a {type(value).__name__}: return the "
+            "value alone, and compute any extras in sample's keep=."
+        )
     if not isinstance(value, int | float) and getattr(value, "shape", None) != ():
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(f"The log density must return one number, got {got}: sum its terms.")

@@ -2,6 +2,8 @@
 
 import contextlib
 import operator
+import re
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+
+USE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) first'
+_NOT_TRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+_CONTAINERS = {
+    "pandas": "a pandas object: take its .to_numpy() first",
+    "xarray": "an xarray object: take its .to_numpy() first",
+    "polars": "a polars object: take its .to_numpy() first",
+    "numpy.ma": "a masked array: use its .compressed(), or give it to jaxmp.InverseProblem",
+}
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -35,10 +46,19 @@ def require(name: str, tree: PyTree, holds: Callable[[np.ndarray], Any], wanted:
             continue
         values = np.asarray(leaf)
         if values.dtype.kind not in "fiub":
-            raise TypeError(f"{name} must be real numbers, got {type(leaf).__name__}.")
+            raise TypeError(f"{name} must be real numbers, {not_numbers(leaf)}")
         bad = values[~np.asarray(holds(values))]
         if bad.size:
             raise ValueError(f"{name} must be {wanted}, got {bad.flat[0]:g}.")
+
+
+def not_numbers(leaf: Any) -> str:
+    if callable(leaf):
+        return (
+            "but it holds a function. For a network, give the arrays from "
+            "eqx.partition(model, eqx.is_inexact_array), and eqx.combine them in the likelihood."
+        )
+    return f"got {type(leaf).__name__}."
 
 
 def finite(name: str, tree: PyTree) -> None:
@@ -79,11 +99,26 @@ def written_in_jax(name: str) -> Iterator[None]:
     """Around a call of the user's model: say what to do if JAX cannot trace it."""
     try:
         yield
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"{name} is not JAX code: use jax.numpy, and jnp.where for if; or wrap it in "
-            "jaxmp.black_box."
-        ) from error
+    except (TypeError, ValueError) as error:
+        if (container := _container_in(error)) is not None:
+            raise TypeError(f"{name} computes with {container}.") from error
+        if isinstance(error, _NOT_TRACEABLE):
+            raise TypeError(
+                f"{name} is not JAX code: use jax.numpy, and jnp.where for if; or wrap it in "
+                "jaxmp.black_box."
+            ) from error
+        raise
+
+
+def _container_in(error: Exception) -> str | None:
+    """The kind of data, if any, that JAX choked on."""
+    if re.search(r">[fi][248]", str(error)):
+        return "big-endian data: convert them with .astype(float) first"
+    frames = traceback.walk_tb(error.__traceback__) if isinstance(error, _NOT_TRACEABLE) else ()
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
+    modules += re.findall(r"<class '([\w.]+)'>", str(error))
+    found = (x for name, x in _CONTAINERS.items() for m in modules if m.startswith(name + "."))
+    return next(found, None)
 
 
 def key(value: Any) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmp.support import precision
+from jaxmp.support import checks, precision
 
 Position: TypeAlias = PyTree
 Scalar: TypeAlias = Float[Array, ""]
@@ -32,10 +32,7 @@ def as_arrays(name: str, tree: PyTree, *, floating: bool = True) -> PyTree:
     """`tree` with JAX arrays for leaves. A list of numbers is one array."""
 
     def convert(leaf: Any) -> Array:
-        try:
-            array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
-        except TypeError:
-            raise TypeError(f"{name} must hold numbers, got {type(leaf).__name__}.") from None
+        array = leaf if isinstance(leaf, jax.Array) else _from_host(name, leaf)
         if floating and jnp.iscomplexobj(array):
             raise TypeError(f"{name} must be real: split it into real and imaginary parts.")
         is_float = jnp.issubdtype(array.dtype, jnp.floating)
@@ -45,6 +42,28 @@ def as_arrays(name: str, tree: PyTree, *, floating: bool = True) -> PyTree:
     if not jax.tree.leaves(arrays):
         raise ValueError(f"{name} must hold at least one array, got {tree!r}.")
     return arrays
+
+
+def _from_host(name: str, leaf: Any) -> Array:
+    if np.ma.is_masked(leaf):
+        raise ValueError(f"{name} has masked entries, which would be used: fill them or drop them.")
+    values = np.asarray(leaf)
+    if values.dtype.kind in "OSUmM":
+        raise TypeError(f"{name} must hold numbers, {checks.not_numbers(leaf)}")
+    dtype = jax.dtypes.canonicalize_dtype(values.dtype.newbyteorder("="))
+    with np.errstate(over="ignore", under="ignore"):
+        narrow = values.astype(dtype)
+    if dtype.kind in "iu" and np.any(narrow != values):  # such as 200 GPa, typed without a point
+        return _from_host(name, values.astype(float))
+    lost = np.isinf(narrow) & np.isfinite(values)
+    if dtype == np.float32 and values.size and 0 < np.abs(values).max() < np.finfo(dtype).tiny:
+        lost = values != 0
+    if np.any(lost):
+        raise ValueError(
+            f"{name} has {values[lost].flat[0]:g}, which float32 cannot hold: change its units, or "
+            f"{checks.USE_FLOAT64}."
+        )
+    return jnp.asarray(narrow)
 
 
 def describe(tree: PyTree) -> str:
@@ -209,13 +228,13 @@ class Opaque(Node):
     arrays: list[Array | None]
     others: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
-    stamp: int = eqx.field(static=True)  # see `freshness`
+    stamp: Any = eqx.field(static=True)  # see `freshness`
 
-    def __init__(self, value: Any, stamp: int = 0) -> None:
+    def __init__(self, value: Any, stamp: Any = 0) -> None:
         self.stamp = stamp
         leaves, self.structure = jax.tree.flatten(value)
         self.arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
-        self.others = tuple(None if eqx.is_array(x) else _hashable(x) for x in leaves)
+        self.others = tuple(None if eqx.is_array(x) else hashable(x) for x in leaves)
 
     @property
     def value(self) -> Any:
@@ -230,7 +249,7 @@ class Opaque(Node):
             return self.value(*args)
 
 
-def _hashable(value: Any) -> Any:
+def hashable(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:

@@ -4,6 +4,7 @@ from jaxmp import fields, plots, problems, testing
 from jaxmp.chains.advice import SamplingWarning
 from jaxmp.chains.checkpoints.files import CheckpointError
 from jaxmp.chains.checkpoints.resuming import load
+from jaxmp.chains.lookahead import lookahead
 from jaxmp.chains.result import Result
 from jaxmp.chains.sampling import sample
 from jaxmp.chains.warmup.tuning import warmup
@@ -49,6 +50,7 @@ __all__ = [
     "laplace",
     "learn",
     "load",
+    "lookahead",
     "mhmc",
     "mhmc_resampling",
     "mixture",

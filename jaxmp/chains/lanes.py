@@ -1,6 +1,7 @@
 """Runs a compiled loop for many chains: on threads for a CPU, vectorised elsewhere."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -14,11 +15,11 @@ from jaxtyping import PyTree
 
 from jaxmp.chains import loop
 from jaxmp.chains.loop import Chain, Job
-from jaxmp.moves import protocol
 from jaxmp.support import accelerator, desk, host, trees
 
 _BUFFER_BYTES = 2**24
 _MOST_STEPS = 2**15
+_AXIS = "chains"
 _MOST_THREADS = 16  # more chains than this, and than cores, are vectorised
 
 
@@ -42,7 +43,7 @@ def compiler_options(has_spare_cores: bool = True) -> dict[str, Any]:
 def _compiled(fn: Callable[..., Any], is_batched: bool, has_spare_cores: bool) -> Any:
     def batched(job: Job, chains: Chain, *args: Any) -> Any:
         with accelerator.side_by_side(len(chains.key_data)):
-            return jax.vmap(lambda chain: fn(job, chain, *args))(chains)
+            return jax.vmap(lambda chain: fn(job, chain, *args), axis_name=_AXIS)(chains)
 
     options = compiler_options(has_spare_cores)
     return jax.jit(batched if is_batched else fn, compiler_options=options)
@@ -62,12 +63,14 @@ class Engine:
     def __init__(self, job: Job, chains: Chain) -> None:
         num_chains, state = len(chains.key_data), trees.take(chains.state, 0)
         self.report, self.record, self.jumps = loop.shapes(job, state)
-        jaxpr = jax.make_jaxpr(protocol.step)(job.sampler, jax.random.key(0), state).jaxpr
+        jaxpr = jax.make_jaxpr(lambda s, x: job.step(s, jax.random.key(0), x))(
+            job.sampler, state
+        ).jaxpr
         meshes = [
             e.params["mesh"] for e in host.equations(jaxpr) if e.primitive.name == "shard_map"
         ]
         self.is_distributed = any(getattr(mesh, "is_multi_process", False) for mesh in meshes)
-        kept = jax.make_jaxpr(job.record)(state.position, state.logdensity).jaxpr
+        kept = jax.make_jaxpr(lambda *x: job.record(*x))(state.position, state.logdensity).jaxpr
         self.black_boxes = list(dict.fromkeys(host.black_boxes(jaxpr) + host.black_boxes(kept)))
         calls_host, cores = host.has_host_model(jaxpr) or bool(self.black_boxes), _num_cores()
 
@@ -88,7 +91,9 @@ class Engine:
         step_bytes = trees.nbytes(self.report) + trees.nbytes(self.record) * self.jumps / job.thin
         capacity = int(np.clip(_BUFFER_BYTES / (step_bytes * num_chains), 1, _MOST_STEPS))
         # A black box may fail, and a call that fails returns nothing: so it gets one step a call.
-        self.job = Job(job.sampler, job.keep, job.stores, job.thin, 1 if calls_host else capacity)
+        self.job = dataclasses.replace(
+            job, capacity=1 if calls_host else capacity, axis=_AXIS if self._is_batched else None
+        )
         self._in_settings = desk.in_these_settings()
         self.while_waiting: Callable[[], Any] = contextlib.nullcontext
         self.after_piece: Callable[[], None] = lambda: None
@@ -106,8 +111,9 @@ class Engine:
         """Compile in the background, which needs no Python. A later call finds it done."""
         return self._compilers.submit(self._in_settings, lowered.compile)
 
-    def compile_loops(self, chains: Chain, *, tunes: bool) -> list[Future[Any]]:
-        calls: list[Any] = [(loop.tune, 0, 0, 0)] * tunes + [(loop.draw, 0, 0, 0, 0)]
+    def compile_loops(self, chains: Chain, *, tunes: bool, surveys: bool) -> list[Future[Any]]:
+        calls: list[Any] = [(loop.survey, 0)] * surveys + [(loop.tune, 0, 0, 0, 0)] * tunes
+        calls.append((loop.draw, 0, 0, 0, 0, 0))
         bound = (self._bind(fn, chains, self._lanes[0], *args) for fn, *args in calls)
         return [self.compile(jitted.lower(*args)) for jitted, args in bound]
 

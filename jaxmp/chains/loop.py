@@ -13,10 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxmp.chains.warmup import tuning
+from jaxmp.chains import lookahead
+from jaxmp.chains.lookahead import window_keys
+from jaxmp.chains.monitor import Sums, watched
+from jaxmp.chains.warmup import by_rounds, tuning
 from jaxmp.measures import noise
 from jaxmp.moves import protocol
 from jaxmp.moves.protocol import Sampler
+from jaxmp.moves.roles import Work
 from jaxmp.support import accelerator, host, trees
 from jaxmp.support.trees import Position, Scalar
 
@@ -30,9 +34,26 @@ class Chain(NamedTuple):
     key_data: Array
     state: Any
     tuners: PyTree  # None unless it adapts
+    ahead: Any = None  # an `Ahead`, under look-ahead
 
     def key(self, use: Any) -> PRNGKeyArray:
         return noise.subkey(jax.random.wrap_key_data(self.key_data, impl="threefry2x32"), use)
+
+
+class Cost(NamedTuple):
+    """What some steps cost. A part that is the same at every step needs no sum, and cannot overflow."""
+
+    each: Work
+    more: Work
+
+    @classmethod
+    def nothing(cls) -> "Cost":
+        return cls(*[Work(jnp.int32(0), jnp.int32(0))] * 2)
+
+    def add(self, work: Work) -> "Cost":
+        if all(isinstance(x, int) for x in work):
+            return self._replace(each=trees.cast(work, self.each))
+        return self._replace(more=trees.cast(self.more.then(work), self.more))
 
 
 class Job(eqx.Module):
@@ -43,11 +64,18 @@ class Job(eqx.Module):
     stores: bool = eqx.field(static=True)
     thin: int = eqx.field(static=True)
     capacity: int = eqx.field(static=True)  # the most steps in one call
+    stamp: Any = eqx.field(static=True, default=None)  # see `freshness`
+    lookahead: int | None = eqx.field(static=True, default=None)
+    axis: str | None = eqx.field(static=True, default=None)  # of the `vmap` over chains, if any
 
     def frozen(self, chain: Chain) -> Sampler:
         if chain.tuners is None:
             return self.sampler
-        return self.sampler.tuned(tuning.settled(chain.tuners))
+        tuned = self.sampler.tuned(tuning.settled(chain.tuners))
+        return tuned if self.lookahead is None else by_rounds.for_rounds(tuned)
+
+    def step(self, sampler: Sampler, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
+        return protocol.step(sampler, key, state, self.stamp)
 
     def record(self, position: Position, logdensity: Scalar) -> dict[str, PyTree]:
         """What is stored of one draw."""
@@ -64,29 +92,61 @@ class Job(eqx.Module):
         return {"statistics": statistics, "estimate": info.estimate}
 
 
-def _step_keys(key: PRNGKeyArray, first: Array, count: int) -> PRNGKeyArray:
-    return jax.vmap(lambda t: noise.subkey(key, t))(first + jnp.arange(count, dtype=jnp.int32))
+def survey(job: Job, chain: Chain, t: Array) -> tuple[Chain, Cost]:
+    tuners, work = tuning.survey(job.sampler, chain.state, chain.tuners, t)
+    return chain._replace(tuners=tuners), Cost.nothing().add(work)
 
 
-def tune(job: Job, chain: Chain, first: Array, num_steps: Array, num_warmup: Array) -> Chain:
-    """Warm-up steps `first`, `first` + 1, …."""
-    keys = _step_keys(chain.key(WARMUP), first, job.capacity)
+def tune(
+    job: Job, chain: Chain, first: Array, num_steps: Array, num_warmup: Array, limit: Any = None
+) -> tuple[Chain, Cost]:
+    """Warm-up steps `first`, `first` + 1, …. Under look-ahead, a chain may run on to `limit`."""
+    key = chain.key(WARMUP)
+    keys = window_keys(key, first, job.capacity)
 
-    def step(i: Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
-        return tuning.tuning_step(keys[i], job.sampler, *carry, first + i, num_warmup)
+    def step(i: Array, carry: tuple[Chain, Cost]) -> tuple[Chain, Cost]:
+        (_, state, tuners, _), cost = carry
+        state, tuners, work = tuning.tuning_step(
+            keys[i], job.sampler, state, tuners, first + i, num_warmup, job.stamp
+        )
+        return Chain(chain.key_data, state, tuners), cost.add(work)
 
-    return Chain(chain.key_data, *accelerator.repeat(step, num_steps, job.capacity, chain[1:]))
+    def one_round(carry: tuple[Chain, Cost]) -> tuple[Chain, Cost]:
+        *moved, work = by_rounds.tuning_round(
+            key, job.sampler, *carry[0][1:], job.lookahead, limit, num_warmup
+        )  # type: ignore[call-arg, arg-type]
+        return Chain(chain.key_data, *moved), carry[1].add(work)
+
+    def is_behind(carry: tuple[Chain, Cost]) -> Array:
+        return lookahead.on_any_chain(carry[0].ahead.steps < first + num_steps, job.axis)
+
+    if job.lookahead is not None:
+        return jax.lax.while_loop(is_behind, one_round, (chain, Cost.nothing()))
+    return accelerator.repeat(step, num_steps, job.capacity, (chain, Cost.nothing()))
+
+
+class Piece(NamedTuple):
+    """What comes of some steps with a frozen sampler."""
+
+    chain: Chain
+    cost: Cost
+    reports: PyTree
+    records: PyTree  # thinned
+    sums: Sums
 
 
 def draw(
-    job: Job, chain: Chain, first: Array, num_steps: Array, use: Array, phase: Array
-) -> tuple[Chain, PyTree, PyTree]:
-    """Steps with a frozen sampler. Returns the chain, its reports and its thinned records.
-
-    `phase` counts the draws since the last one kept.
-    """
+    job: Job,
+    chain: Chain,
+    first: Array,
+    num_steps: Array,
+    use: Array,
+    phase: Array,
+    end: Any = None,
+) -> Piece:
+    """`phase` counts the draws since the last one kept. Look-ahead stops at step `end`."""
     sampler, thin = job.frozen(chain), job.thin
-    keys = _step_keys(chain.key(use), first, job.capacity)
+    keys = window_keys(chain.key(use), first, job.capacity)
     report, record, jumps = shapes(job, chain.state)
     num_slots = job.capacity * jumps // thin + 2
 
@@ -94,9 +154,25 @@ def draw(
         put = lambda xs, x: jax.lax.dynamic_update_index_in_dim(xs, x, slot, 0)  # noqa: E731
         return jax.tree.map(put, buffers, trees.cast(values, buffers))
 
-    def step(i: Array, carry: tuple[Any, PyTree, PyTree]) -> tuple[Any, PyTree, PyTree]:
-        state, reports, records = carry
-        state, info = protocol.step(sampler, keys[i], state)
+    def move(i: Array, now: Chain) -> tuple[Chain, Any, Work]:
+        if job.lookahead is None:
+            state, info = job.step(sampler, keys[i], now.state)
+            return now._replace(state=state), info, sampler.work(info)
+        state, info, queue, work = lookahead.queued_step(
+            sampler,
+            chain.key(use),
+            first + i,
+            end,
+            now.state,
+            now.ahead.queue,
+            job.lookahead,
+            job.axis,
+        )
+        return now._replace(state=state, ahead=now.ahead._replace(queue=queue)), info, work
+
+    def step(i: Array, piece: Piece) -> Piece:
+        (moved, info, work), records = move(i, piece.chain), piece.records
+        state = moved.state
         if jumps > 1:
             count = phase + i * jumps + jnp.arange(1, jumps + 1)
             slots = jnp.where(count % thin == 0, count // thin - 1, num_slots)
@@ -113,18 +189,25 @@ def draw(
             records = write(records, new, (phase + i) // thin)
         else:
             records = write(records, job.record(state.position, state.logdensity), i)
-        return state, write(reports, job.report(info), i), records
+        if jumps > 1:
+            sums = piece.sums.add(jax.vmap(watched)(info.draws, info.draw_logdensities))
+        else:
+            sums = piece.sums.add(watched(state.position, state.logdensity))
+        reports = write(piece.reports, job.report(info), i)
+        return Piece(moved, piece.cost.add(work), reports, records, sums)
 
-    empty = (chain.state, trees.zeros(report, job.capacity), trees.zeros(record, num_slots))
-    state, reports, records = accelerator.repeat(step, num_steps, job.capacity, empty)
-    return chain._replace(state=state), reports, records
+    buffers = trees.zeros(report, job.capacity), trees.zeros(record, num_slots)
+    sums = Sums.start(watched(chain.state.position, chain.state.logdensity))
+    return accelerator.repeat(
+        step, num_steps, job.capacity, Piece(chain, Cost.nothing(), *buffers, sums)
+    )
 
 
 def shapes(job: Job, state: Any) -> tuple[PyTree, PyTree, int]:
     """The shapes of one step's report and of one draw's record, and the draws in a step."""
 
     def one(job: Job, state: Any) -> Any:
-        state, info = protocol.step(job.sampler, jax.random.key(0), state)
+        state, info = job.step(job.sampler, jax.random.key(0), state)
         return (
             job.report(info),
             job.record(state.position, state.logdensity),

@@ -30,6 +30,10 @@ class Result:
         num_steps: the steps taken after warm-up.
         is_complete: False if the run stopped early.
         has_positions: False if `keep` made the draws something else.
+        num_evaluations: of the model, by all chains, warm-up and the fit of a reference included.
+            A gradient counts as one. None in a checkpoint of format version 1.
+        num_rounds: the batches of them that had to follow one another.
+        sampler: from `infer`, the sampler that it built.
     """
 
     draws: PyTree
@@ -43,6 +47,9 @@ class Result:
     num_steps: int
     is_complete: bool
     has_positions: bool = dataclasses.field(default=True, kw_only=True)
+    num_evaluations: int | None = None
+    num_rounds: int | None = None
+    sampler: Any = None
 
     @property
     def acceptance_rate(self) -> np.ndarray:

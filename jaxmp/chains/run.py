@@ -9,19 +9,38 @@ from jaxtyping import PyTree
 from jaxmp.chains import loop
 from jaxmp.chains.averages import Averages
 from jaxmp.chains.lanes import Engine
-from jaxmp.chains.loop import Chain, Job
+from jaxmp.chains.loop import Chain, Cost, Job
+from jaxmp.chains.monitor import Monitor
 from jaxmp.chains.result import Result
+from jaxmp.chains.warmup import tuning
+from jaxmp.chains.warmup.tuners import survey_steps
 from jaxmp.support import memory, trees
 
 
 class Run:
     """Attributes change only once a piece has come back whole, so any error leaves them sound."""
 
-    def __init__(self, engine: Engine, chains: Chain, num_warmup: int, num_steps: int) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        chains: Chain,
+        num_warmup: int,
+        num_steps: int,
+        *,
+        may_stop_early: bool = False,
+    ) -> None:
         self.engine, self.chains = engine, chains
         self.num_warmup, self.num_steps, self.done = num_warmup, num_steps, 0
         num_chains = len(chains.key_data)
         self.averages = Averages(engine.report, num_chains)
+        self.monitor = Monitor(
+            num_chains,
+            trees.size(chains.state.position) // num_chains + 1,
+            1 if may_stop_early else num_steps,
+        )
+        self.evaluations, self.rounds = np.zeros((2, num_chains), np.int64)
+        has_spread = chains.tuners is not None and tuning.has_spread(chains.tuners)
+        self.surveys = survey_steps(num_warmup) if has_spread else []
         statistics = engine.report["statistics"] if engine.job.stores else {}
         self._step_stats = {
             name: x for name, x in statistics.items() if not x.shape and not name.startswith("log_")
@@ -44,23 +63,39 @@ class Run:
 
     def advance(self, most_steps: int) -> int:
         """Take up to `most_steps` steps, and say how many."""
-        engine, is_warm = self.engine, self.done >= self.num_warmup
-        end = self.total if is_warm else self.num_warmup
-        n = min(most_steps, engine.job.capacity, end - self.done)
-        if is_warm:
-            self._draw(n)
-        elif self.chains.tuners is None:
-            self.chains = engine.run(loop.draw, self.chains, self.done, n, loop.WARMUP, 0)[0]
+        n = min(most_steps, self.engine.job.capacity)
+        if self.done >= self.num_warmup:
+            self._draw(n := min(n, self.total - self.done, self.monitor.room()))
         else:
-            self.chains = engine.run(loop.tune, self.chains, self.done, n, self.num_warmup)
+            limit = min(t for t in (*self.surveys, self.num_warmup) if t > self.done)
+            self._warm_up(n := min(n, limit - self.done), limit)
         self.done += n
         return n
 
+    def count(self, cost: Cost, num_steps: int) -> None:
+        each, more = (np.array(x, np.int64) for x in cost)
+        self.evaluations, self.rounds = (self.evaluations, self.rounds) + num_steps * each + more
+
+    def _warm_up(self, n: int, limit: int) -> None:
+        run, chains, costs = self.engine.run, self.chains, []
+        if self.done in self.surveys:
+            chains, *costs = run(loop.survey, chains, self.done)
+        if chains.tuners is None:
+            chains, cost, *_ = run(loop.draw, chains, self.done, n, loop.WARMUP, 0, limit)
+        else:
+            chains, cost = run(loop.tune, chains, self.done, n, self.num_warmup, limit)
+        self.chains = chains
+        self.count(cost, n)
+        for cost in costs:
+            self.count(cost, 1)
+
     def _draw(self, n: int) -> None:
         first, jumps, thin = self.done - self.num_warmup, self.engine.jumps, self.engine.job.thin
-        self.chains, reports, records = self.engine.run(
-            loop.draw, self.chains, first, n, loop.SAMPLING, first * jumps % thin
+        self.chains, cost, reports, records, sums = self.engine.run(
+            loop.draw, self.chains, first, n, loop.SAMPLING, first * jumps % thin, self.num_steps
         )
+        self.count(cost, n)
+        self.monitor.add(sums, n)
         begin, end = self._kept_after(first), self._kept_after(first + n)
         steps = (np.arange(begin + 1, end + 1) * thin - 1) // jumps - first
         records["stats"] |= {
@@ -83,12 +118,22 @@ class Run:
             "has_positions": np.bool_(self.engine.job.stores and self.engine.job.keep is None),
         }
 
+    def counts(self) -> dict[str, int]:
+        """Chains could run side by side, so they take the rounds of the slowest."""
+        fits = np.reshape(trees.named(self.engine.job.sampler, "spent"), (-1, 2))
+        evaluations, rounds = np.unique(fits, axis=0).sum(axis=0, dtype=np.int64)
+        return {
+            "num_evaluations": int(self.evaluations.sum() + evaluations),
+            "num_rounds": int(self.rounds.max() + rounds),
+        }
+
     def result(self) -> Result:
         return Result(
             **trees.take(self.records, np.s_[:, : self.num_kept]),
             **self.summary(),
             num_steps=self.averages.count,
             is_complete=self.done == self.total,
+            **self.counts(),
         )
 
 

@@ -14,11 +14,13 @@ from jaxmp.chains import advice, console, export, starts
 from jaxmp.chains.checkpoints.files import CheckpointError
 from jaxmp.chains.checkpoints.resuming import Checkpoint
 from jaxmp.chains.lanes import Engine
+from jaxmp.chains.lookahead import core
 from jaxmp.chains.loop import Job
 from jaxmp.chains.processes import Team
 from jaxmp.chains.recovery import Recovery
 from jaxmp.chains.result import Result
 from jaxmp.chains.run import Run
+from jaxmp.chains.stopping import Goal
 from jaxmp.samplers.foreign import as_sampler
 from jaxmp.support import checks, host, precision, trees
 from jaxmp.support.trees import Position
@@ -40,6 +42,8 @@ def sample(
     keep: Callable[[Position], PyTree] | Literal[False] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    lookahead: int | None = None,
+    until_ess: int | None = None,
 ) -> Result:
     """Run chains, on all cores of a CPU or vectorised on an accelerator.
 
@@ -57,6 +61,10 @@ def sample(
         checkpoint: a folder. The same call again goes on from it; a larger `num_steps`
             extends the run.
         progress: whether to show a bar; by default, only in a terminal or a notebook.
+        lookahead: evaluations a round for each chain of `pcn` or `random_walk_metropolis`, spent
+            on the proposals of its next steps. With `adapt=False` it changes no draw.
+        until_ess: stop when every stored coordinate has this effective sample size, and an
+            R-hat under 1.01. `num_steps` is then the cap.
 
     Example:
         >>> sampler = jaxmp.random_walk(lambda x: -0.5 * jnp.sum(x**2), num_proposals=16)
@@ -70,7 +78,10 @@ def sample(
     if max(num_steps, num_warmup) >= 2**31:
         raise ValueError("num_steps and num_warmup must be below 2**31: use more chains.")
     kept = None if keep is False else trees.as_optional_function("keep", keep)
-    job = Job(sampler, kept, keep is not False, checks.count("thin", thin), 1)
+    if lookahead is not None:
+        lookahead, _ = checks.count("lookahead", lookahead), core(sampler)
+    job = Job(sampler, kept, keep is not False, checks.count("thin", thin), 1, None, lookahead)
+    goal = None if until_ess is None else Goal(checks.count("until_ess", until_ess))
     positions, num_chains = starts.given_starts(
         sampler, position, positions, checks.count("num_chains", num_chains)
     )
@@ -81,41 +92,64 @@ def sample(
         if jax.distributed.is_initialized():  # which would swallow a SIGTERM while we compile
             stack.enter_context(console.deferred_interrupt(ctrl_c=False))
         job = starts.up_to_date(job, positions)
-        origin = (key, job.sampler, positions, num_chains, adapts)
+        origin = (key, job, positions, num_chains, adapts)
         start, blank = starts.plan_start(*origin)
         engine = stack.enter_context(contextlib.closing(Engine(job, blank)))
-        run, team = Run(engine, blank, num_warmup, num_steps), Team(engine.is_distributed)
+        run = Run(engine, blank, num_warmup, num_steps, may_stop_early=goal is not None)
+        team = Team(engine.is_distributed)
         saver = None
         if checkpoint is not None:
             saver = stack.enter_context(contextlib.closing(Checkpoint(checkpoint, run, team)))
-        starting, loops = engine.compile(start), engine.compile_loops(blank, tunes=adapts)
+        starting = engine.compile(start)
+        loops = engine.compile_loops(blank, tunes=adapts, surveys=bool(run.surveys))
         if num_chains > 1 and job.stores:
             export.arviz()  # for R-hat at the end; its import takes as long as compiling
         starting.result()
-        run.chains = starts.start_chains(*origin)
+        run.chains, work = starts.start_chains(*origin)
+        run.evaluations[0], run.rounds[:] = work
         for compiling in loops:
             compiling.result()
         if saver is not None:
             saver.resume()
-        _finish(run, team, saver, progress if team.leads else False)
+        _finish(run, team, saver, progress if team.leads else False, goal)
 
     result = run.result()
     if not result.is_complete:
         messages = [f"Interrupted after {run.done} of {run.total} steps: the result is incomplete."]
     else:
-        messages = list(advice.complaints(result, draws_are_positions=keep is None))
+        messages = list(
+            advice.complaints(
+                result, sampler, run.monitor.batches(), draws_are_positions=keep is None
+            )
+        )
+        if goal is not None and not goal.is_met:
+            messages.append(goal.shortfall())
     for message in messages:
         warnings.warn(message, advice.SamplingWarning, stacklevel=2)
     return result
 
 
-def _finish(run: Run, team: Team, saver: Checkpoint | None, progress: bool | None) -> None:
+def _goes_on(run: Run, goal: Goal | None, bar: Any) -> bool:
+    if goal is not None:
+        goal.look(run)
+        bar.set_postfix_str(f"ESS {goal.latest.ess:.0f} of {goal.ess}", refresh=False)
+        if goal.is_met:
+            run.num_steps = run.done - run.num_warmup
+    return run.done < run.total
+
+
+def _finish(
+    run: Run, team: Team, saver: Checkpoint | None, progress: bool | None, goal: Goal | None
+) -> None:
     """Advance the run to its end, to a signal or to an error, and save what it has by then."""
     bar, size = console.progress_bar(progress, run.done, run.total), 1
     recovery = Recovery(run, is_alone=team.is_alone)
     try:
         with bar, console.deferred_interrupt() as interrupt, host.original_errors():
-            while run.done < run.total:
+            while _goes_on(run, goal, bar):
+                if goal is not None:
+                    steps = max(run.done - run.num_warmup, 0)
+                    size = min(size, run.num_warmup + goal.next_look(steps) - run.done)
                 bar.set_description("warm-up" if run.done < run.num_warmup else "sampling", False)
                 began = time.perf_counter()
                 taken = recovery.advance(size, interrupt)

@@ -1,5 +1,7 @@
 """Where the chains begin."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,10 +12,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.chains import loop
 from jaxmp.chains.advice import list_flagged
+from jaxmp.chains.lookahead import Queue
 from jaxmp.chains.loop import Chain, Job
-from jaxmp.chains.warmup import tuning
+from jaxmp.chains.warmup import by_rounds, tuning
 from jaxmp.measures import noise
 from jaxmp.moves.protocol import Sampler
+from jaxmp.moves.roles import Work
 from jaxmp.support import checks, freshness, host, trees
 from jaxmp.support.trees import Position
 
@@ -59,13 +63,12 @@ def up_to_date(job: Job, positions: Position | None) -> Job:
     """`job`, such that no code compiled for an earlier state of its model is used."""
 
     def use(job: Job, positions: Position | None) -> Any:
-        key = jax.random.key(0)
-        state = job.sampler.init(_first_position(key, job.sampler, trees.take(positions, 0)), key)
-        kept = None if job.keep is None else job.keep(state.position)
-        return state, job.sampler.observe(state.position), kept
+        key, sampler = jax.random.key(0), job.sampler
+        state = sampler.init(_first_position(key, sampler, trees.take(positions, 0)), key)
+        state, info = sampler.step(key, state)
+        return state, job.report(info), job.record(state.position, state.logdensity)
 
-    with jax.debug_key_reuse(False):
-        return freshness.stamped(job, use, positions)
+    return dataclasses.replace(job, stamp=freshness.stamp(use, job, positions))
 
 
 def _first_position(key: PRNGKeyArray, sampler: Sampler, given: Position | None) -> Position:
@@ -76,23 +79,28 @@ def _first_position(key: PRNGKeyArray, sampler: Sampler, given: Position | None)
 
 
 def plan_start(
-    key: PRNGKeyArray, sampler: Sampler, positions: Position | None, num_chains: int, adapts: bool
+    key: PRNGKeyArray, job: Job, positions: Position | None, num_chains: int, adapts: bool
 ) -> tuple[Lowered, Chain]:
     """What `start_chains` must compile, and zeros in the shapes that it will return."""
-    lowered = _start.lower(key, sampler, positions, np.zeros(num_chains, np.int32), adapts)
-    return lowered, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
+    lowered = _start.lower(key, job, positions, np.zeros(num_chains, np.int32), adapts)
+    return lowered, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info[0])
 
 
 def start_chains(
-    key: PRNGKeyArray, sampler: Sampler, positions: Position | None, num_chains: int, adapts: bool
-) -> Chain:
-    """The chains at their starts, as NumPy arrays. With no `positions`, at prior draws."""
+    key: PRNGKeyArray, job: Job, positions: Position | None, num_chains: int, adapts: bool
+) -> tuple[Chain, Work]:
+    """The chains at their starts, as NumPy arrays, and their cost. By default, at prior draws."""
     tries = np.zeros(num_chains, np.int32)
     while True:
-        chains = jax.tree.map(np.asarray, host.run(_start, key, sampler, positions, tries, adapts))
+        attempts = int(tries.max()) + 1
+        chains, each = jax.tree.map(
+            np.asarray, host.run(_start, key, job, positions, tries, adapts)
+        )
         has_none = ~np.isfinite(chains.state.logdensity)
         if not has_none.any():
-            return chains
+            return chains, Work(
+                attempts * int(each.evaluations.sum()), attempts * int(each.rounds.max())
+            )
         tries += has_none
         if positions is not None or tries.max() == _TRIES:
             where = "its start" if positions is not None else f"any of {_TRIES} prior draws"
@@ -104,12 +112,21 @@ def start_chains(
 
 @jax.jit(static_argnames="adapts")
 def _start(
-    key: PRNGKeyArray, sampler: Sampler, positions: Position | None, tries: Array, adapts: bool
-) -> Chain:
-    def one(index: Array, position: Position | None, attempt: Array) -> Chain:
+    key: PRNGKeyArray, job: Job, positions: Position | None, tries: Array, adapts: bool
+) -> tuple[Chain, Work]:
+    sampler, amend = job.sampler, None
+    if job.lookahead is not None:
+        amend = functools.partial(by_rounds.with_rewards, rate=jnp.zeros(()), steps=1)
+
+    def one(index: Array, position: Position | None, attempt: Array) -> tuple[Chain, Work]:
         chain = Chain(jax.random.key_data(noise.subkey(key, index)), None, None)
         position = _first_position(noise.subkey(chain.key(loop.START), attempt), sampler, position)
         state = sampler.init(position, chain.key(loop.INIT))
-        return Chain(chain.key_data, state, tuning.start_tuning(sampler, state) if adapts else None)
+        tuners = tuning.start_tuning(sampler, state, job.stamp, amend) if adapts else None
+        ahead = None
+        if job.lookahead is not None:  # with others, a chain needs room to get ahead of them
+            queue = Queue.empty(job.lookahead * (1 if len(tries) == 1 else 3), state)
+            ahead = by_rounds.Ahead(queue, jnp.int32(0), jnp.int32(0))
+        return Chain(chain.key_data, state, tuners, ahead), sampler.start_work(state)
 
     return jax.vmap(one)(jnp.arange(len(tries)), positions, tries)

@@ -80,7 +80,20 @@ class Blocks(Combination):
 
     def cached_densities(self, state: CombinedState) -> Any:
         """The other parts' values are of a rest that has moved since."""
-        return self.member(len(self.names) - 1, state.position).cached_densities(state.parts[-1])
+        kernel, part = self.member(len(self.names) - 1, state.position), state.parts[-1]
+        if not isinstance(kernel, Combination):
+            return kernel.cached_densities(part)
+        fresh = jnp.hstack(trees.named(kernel.init(part.position, jax.random.key(0)), "logdensity"))
+        return part.logdensity, fresh[jnp.abs(fresh - part.logdensity).argmin()]  # whichever ran
+
+    def moves_alone(self) -> bool:
+        return True
+
+    def may_rest(self, position: Position) -> PyTree:
+        flags = jax.tree.map(lambda x: jnp.ones(x.shape, bool), position)
+        for i, name in enumerate(self.names):
+            flags = _put(flags, name, self.member(i, position).may_rest(_get(position, name)))
+        return flags
 
     def tuned(self, dials: PyTree) -> "Blocks":
         return Blocks(self.kernels, self.names, dials)

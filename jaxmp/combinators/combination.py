@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxmp.measures import noise
 from jaxmp.moves.protocol import Heat, Info, Sampler, Temperable
 from jaxmp.moves.roles import Signal, Work
-from jaxmp.support import checks
+from jaxmp.support import checks, trees
 from jaxmp.support.trees import Position, Scalar
 
 
@@ -127,6 +127,17 @@ class Combination(Sampler):
         flags = [flag for flag in flags if flag is not None]
         diverging = {"diverging": jnp.array(flags).any()} if flags else {}
         return super().statistics(info) | moves | diverging
+
+    def flaws(self, states: CombinedState, *, is_alone: bool) -> list[str]:
+        kernels = (self.member(i, trees.take(states.position, 0)) for i in self._all)
+        pairs = zip(kernels, states.parts, strict=True)
+        return [
+            x for kernel, part in pairs for x in kernel.flaws(part, is_alone=self.moves_alone())
+        ]
+
+    def moves_alone(self) -> bool:
+        """Whether each kernel is the only one that moves its piece."""
+        return len(self.kernels) == 1
 
     def work(self, info: CombinedInfo) -> Work:
         return info.work

@@ -67,6 +67,10 @@ class OfOneTarget(Combination):
         start = next((start for start in starts if start is not None), None)
         return start.position if isinstance(start, WhiteStart) else start
 
+    def may_rest(self, position: Position) -> PyTree:
+        each = (kernel.may_rest(position) for kernel in self.kernels)
+        return jax.tree.map(lambda *flags: jnp.stack(flags).all(axis=0), *each)
+
     def cached_densities(self, state: CombinedState) -> Any:
         pairs = [kernel.cached_densities(part) for kernel, part in self._each(state)]
         return tuple(zip(*pairs, strict=True))

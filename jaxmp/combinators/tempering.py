@@ -186,6 +186,22 @@ class ParallelTempering(Sampler):
         ladder = {"swap_rates": info.swap_rates, "round_trips": info.round_trips}
         return cold | super().statistics(info) | ladder | {"log_evidence": info.log_ratios}
 
+    def may_rest(self, position: Position) -> PyTree:
+        return self.sampler.may_rest(position)
+
+    def flaws(self, states: TemperingState, *, is_alone: bool) -> list[str]:
+        reference = self._reference_fn()
+        if reference is not None and not jnp.isfinite(jax.vmap(reference)(states.position)).all():
+            return [
+                "The target has mass where the ladder's reference has none: widen the reference."
+            ]
+        if np.any(states.journeys == _UNMARKED):
+            return [
+                "Some replicas of the ladder never reached its hot end, so it has made too few round "
+                "trips to weigh the modes. Raise num_temperatures, or run longer."
+            ]
+        return []
+
     def work(self, info: TemperingInfo) -> Work:
         each = jax.vmap(lambda level: self.sampler.work(level))(info.levels)
         return each.side_by_side(self.betas.size).then(

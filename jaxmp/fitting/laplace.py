@@ -2,25 +2,22 @@
 
 import contextlib
 import warnings
-import numpy as np
-from typing import NamedTuple
 from collections.abc import Callable
-from jaxmp.chains.advice import SamplingWarning
-from jaxmp.measures.references import WhiteNoiseMap, check_prior
-from jaxmp.measures.tilted import Laplace, LowRankUpdate, Tilt, WhiteLaplace
-from jaxmp.samplers.whitened import InWhite, white_noise
-from jaxmp.support import host
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array
 
-from jaxmp.measures import noise, roots
-from jaxmp.measures.gaussian import Gaussian, check_gaussian
+from jaxmp.chains.advice import SamplingWarning
+from jaxmp.measures import noise
+from jaxmp.measures.gaussian import Gaussian
+from jaxmp.measures.references import WhiteNoiseMap, check_prior
+from jaxmp.measures.tilted import Laplace, LowRankUpdate, Tilt, WhiteLaplace
 from jaxmp.moves.weighing import evaluate
-from jaxmp.support import checks, freshness, trees
+from jaxmp.samplers.whitened import InWhite, white_noise
+from jaxmp.support import checks, freshness, host, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 _OVERSAMPLING = 10
@@ -65,14 +62,18 @@ def laplace(
     """
     fn, prior = trees.as_function("loglikelihood_fn", loglikelihood_fn), check_prior("prior", prior)
     rank, max_steps = checks.count("rank", rank), checks.count("max_steps", max_steps)
-    starts = list(white_noise(prior).sample(jax.random.key(0), checks.count("num_starts", num_starts)))
+    starts = list(
+        white_noise(prior).sample(jax.random.key(0), checks.count("num_starts", num_starts))
+    )
     starts[0] = jnp.zeros_like(starts[0])
     if position is not None:
         starts[0] = prior.whiten(prior.conform("position", position, "prior")).astype(prior.dtype)
     base: Any = prior
     if not isinstance(base, Gaussian):
         fn, base = InWhite("loglikelihood_fn", fn, prior), white_noise(prior)
-    fn = freshness.stamped(fn, lambda f, x: jax.value_and_grad(evaluate, 1)(f, x), base.point(starts[0]))
+    fn = freshness.stamped(
+        fn, lambda f, x: jax.value_and_grad(evaluate, 1)(f, x), base.point(starts[0])
+    )
     base = freshness.stamped(base, lambda g, z: g.point(z), starts[0])
 
     ends = [_End(*host.run(_search, fn, base, starts[0], max_steps))]
@@ -141,7 +142,11 @@ def _rival(fit: Any, kept: _End, ends: list[_End]) -> str | None:
     def is_apart(end: _End) -> bool:
         return bool(jnp.linalg.norm(fit.root.shrink(end.mode - kept.mode, -0.5)) > _APART)
 
-    rivals = [x for x in ends if x.cost < kept.cost - _NEAR_ENOUGH or x.has_stopped and x.cost < kept.cost + _RIVAL]
+    rivals = [
+        x
+        for x in ends
+        if x.cost < kept.cost - _NEAR_ENOUGH or x.has_stopped and x.cost < kept.cost + _RIVAL
+    ]
     gains = [float(kept.cost - x.cost) for x in rivals if is_apart(x)]
     if not gains:
         return None

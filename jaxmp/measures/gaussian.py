@@ -92,6 +92,11 @@ class Gaussian(WhiteNoiseMap, Invariant):
         """L z: white noise made a draw from N(0, C)."""
         return trees.unravel(self.root.color(white), self.mean)
 
+    def is_fixed(self) -> PyTree:
+        """For each coordinate, whether it has no variance, as at a field's boundary."""
+        white = noise.normal(jax.random.key(0), 0, self.white_size, self.dtype)
+        return jax.tree.map(lambda x: x == 0, self.color(white))
+
     def point(self, white: Float[Array, " n"]) -> Position:
         """mean + L z."""
         return trees.add(self.mean, self.color(white))

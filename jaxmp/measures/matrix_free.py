@@ -1,6 +1,5 @@
 """A square root that is a user's linear function."""
 
-from jaxmp.support import precision
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxmp.measures import noise
 from jaxmp.measures.roots import Root
-from jaxmp.support import checks, trees
+from jaxmp.support import checks, precision, trees
 from jaxmp.support.trees import Scalar
 
 _MOST_FACTORED = 1024  # rows or columns of a root whose determinant is worked out

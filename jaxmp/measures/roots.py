@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmp.support import checks, precision, trees
+from jaxmp.support import checks, trees
 from jaxmp.support.trees import Scalar
 
 

@@ -65,6 +65,14 @@ class CloudSampler(Temperable):
     def observe(self, position: Position) -> PyTree:
         return self.options.observe(position)
 
+    def has_one_plain_proposal(self) -> bool:
+        """Whether a step either stays or goes to one point, and leaves nothing else behind."""
+        return self.options.num_proposals == self.options.num_jumps == 1
+
+    def for_rounds(self) -> "CloudSampler":
+        """Under look-ahead, what to use in place of this sampler as warm-up has tuned it."""
+        return self
+
     def work(self, info: Any) -> Work:
         return Work(self.options.num_proposals, 1)
 

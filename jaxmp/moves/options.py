@@ -73,6 +73,10 @@ class Options(eqx.Module):
     def target_rate(self) -> Any:
         return self.selection.target_rate(self.num_proposals)
 
+    def on_one_device(self) -> "Options":
+        kept = {name: getattr(self, name) for name in ("selection", "num_jumps", "observable")}
+        return self if self.mesh is None else Options(self.num_proposals, **kept)
+
     def observe(self, position: Position) -> PyTree:
         if self.observable is None:
             return None

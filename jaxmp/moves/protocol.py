@@ -87,9 +87,9 @@ class Sampler(Starting, Reporting, Tuning):
         """The next state, and an `Info`."""
 
 
-@jax.jit(inline=True)
-def step(sampler: Sampler, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
-    """`sampler.step`, traced only once however often a driver asks for its shapes."""
+@jax.jit(inline=True, static_argnames="stamp")
+def step(sampler: Sampler, key: PRNGKeyArray, state: Any, stamp: Any = None) -> tuple[Any, Any]:
+    """`sampler.step`, traced only once for each `freshness.stamp`."""
     return sampler.step(key, state)
 
 

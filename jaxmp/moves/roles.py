@@ -63,6 +63,14 @@ class Reporting(trees.Node):
         """
         return {"acceptance_rate": info.acceptance_rate, "num_nonfinite": info.num_nonfinite}
 
+    def may_rest(self, position: Position) -> PyTree:
+        """For each coordinate, whether it is meant to be able to stay as it is."""
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, bool), position)
+
+    def flaws(self, states: Any, *, is_alone: bool) -> list[str]:
+        """Warnings that only this sampler can give, from its chains' last states."""
+        return []
+
     def work(self, info: Any) -> Work:
         """What a step cost."""
         return Work(1, 1)
@@ -124,7 +132,7 @@ class Tuning(trees.Node):
     def surveyed(
         self, dials: PyTree, state: Any, floor: Any, heat: Any = None
     ) -> tuple[PyTree, Work]:
-        """`dials`, with no step under `floor` times what the density near `state` asks for."""
+        """`dials`, with each `Spread` put right by probing the density: see `survey.resized`."""
         return dials, Work()
 
     def tuned(self, dials: PyTree) -> Self:

@@ -17,6 +17,7 @@ from jaxmp.moves.protocol import Heat, Info, Temperable
 from jaxmp.moves.roles import Dial, Signal, Spread, Work
 from jaxmp.moves.selection import Metropolis, usable
 from jaxmp.samplers.integrators import Integrator, PhasePoint, leapfrog, trajectory
+from jaxmp.samplers.survey import resized
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
@@ -201,6 +202,14 @@ class Hamiltonian(Temperable):
         size = {"size": Signal(info.tuning_rate - _TARGET_RATE)}
         is_dense = isinstance(self.root, roots.Dense)
         return size if is_dense else size | {"shape": Signal(trees.ravel(state.position))}
+
+    def surveyed(self, dials: Any, state: HamiltonianState, floor: Any, heat: Any = None) -> Any:
+        if not isinstance(dials.get("shape"), Spread):
+            return dials, Work()
+        size, std = jnp.exp(dials["size"].value), dials["shape"].value
+        usual = std.size**-0.25
+        steps, work = resized(self.logdensity_fn, heat, state.position, size * std, usual, floor)
+        return dials | {"shape": Spread((steps / size).astype(std.dtype))}, work
 
     def tuned(self, dials: dict[str, Dial | Spread]) -> "Hamiltonian":
         root = roots.Diagonal(dials["shape"].value) if "shape" in dials else self.root

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.measures import noise
@@ -12,6 +14,7 @@ from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.options import Keywords, Options
 from jaxmp.moves.proposing import Cloud
 from jaxmp.moves.protocol import State
+from jaxmp.moves.weighing import evaluate
 from jaxmp.support import trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
@@ -123,6 +126,25 @@ class Independence(CloudSampler):
 
     def draw_start(self, key: PRNGKeyArray) -> Position:
         return self.proposal.value.sample(key)
+
+    def flaws(self, states: State, *, is_alone: bool) -> list[str]:
+        """Look just beyond the proposal's draws for mass that it can never reach."""
+        draws = jax.vmap(self.draw_start)(jax.random.split(jax.random.key(0), 64))
+        if not is_alone or not all(map(eqx.is_inexact_array, jax.tree.leaves(draws))):
+            return []
+        wider = jax.tree.map(
+            lambda x: jnp.concatenate([x + k * (x - x.mean(0)) for k in (0.2, 1)]), draws
+        )
+        is_out = np.asarray(jax.vmap(self.proposal.value.logdensity)(wider) == -jnp.inf)
+        if not is_out.any():
+            return []
+        values = jax.vmap(lambda x: evaluate(self.logdensity_fn, x))(trees.take(wider, is_out))
+        if not np.any(values > np.min(states.logdensity) - 5):
+            return []
+        return [
+            "The target has mass where the proposal has none, and the draws leave it out. Widen "
+            "the proposal, or put this kernel in a mixture with a random walk."
+        ]
 
     def cloud(self, key: PRNGKeyArray, state: State) -> Cloud:
         r = self.proposal.value

@@ -184,6 +184,9 @@ class InvolutiveResampling(_UserKernel):
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> IndexedState:
         return IndexedState._make((*super().init(position), jnp.int32(-1)))
 
+    def has_one_plain_proposal(self) -> bool:
+        return False
+
     def cloud(self, key: PRNGKeyArray, state: IndexedState) -> Cloud:
         k = noise.index_or_uniform(key, state.index, self.options.num_proposals + 1)
         z = self.maps(k, (state.position, self.auxiliary(noise.subkey(key, 0), k, state.position)))

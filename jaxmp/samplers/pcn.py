@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxmp.measures.gaussian import Gaussian
@@ -60,9 +61,18 @@ def pcn(
     rho: float = 0.9,
     reference: Invariant | WhiteFit | None = None,
     observable: Observable | None = None,
+    mesh: Mesh | None = None,
 ) -> Sampler:
-    """Plain pCN: propose F(q) and accept by the Metropolis rule. Arguments are as in `mpcn`."""
-    options = {"num_proposals": 1, "selection": Metropolis(), "observable": observable}
+    """Plain pCN: propose F(q) and accept by the Metropolis rule.
+
+    Arguments are as in `mpcn`. A `mesh` shares the evaluations of `sample(..., lookahead=k)`.
+    """
+    options = {
+        "num_proposals": 1,
+        "selection": Metropolis(),
+        "observable": observable,
+        "mesh": mesh,
+    }
     return in_white_if_needed(
         _make, loglikelihood_fn, prior, reference, rho=rho, has_center=False, **options
     )
@@ -93,6 +103,10 @@ class CrankNicolson(WithReference, CloudSampler):
         rate, target = info.tuning_rate, self.options.target_rate()
         reward = rate * (1 - self.rho) * (1 + self.rho if self.has_center else 1)
         return {"rho": Signal(rate - target, reward=reward, slack=rate - 0.3 * target)}
+
+    def for_rounds(self) -> "CrankNicolson":
+        """At ρ = 0 no proposal depends on a guess, which is worth more than a small ρ."""
+        return trees.replace(self, rho=jnp.where(self.rho < 0.5, 0, self.rho))
 
     def tuned(self, dials: dict[str, Dial]) -> "CrankNicolson":
         return trees.replace(self, rho=jnp.exp(-0.5 * jnp.log1p(jnp.exp(2 * dials["rho"].value))))

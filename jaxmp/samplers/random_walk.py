@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise
@@ -54,9 +55,13 @@ def random_walk_metropolis(
     step_size: PyTree = 1.0,
     cov: Any = None,
     observable: Observable | None = None,
+    mesh: Mesh | None = None,
 ) -> "RandomWalk":
-    """Propose q + ξ, with ξ normal, and accept by the Metropolis rule. See `random_walk`."""
-    options = Options(1, selection=Metropolis(), observable=observable)
+    """Propose q + ξ, with ξ normal, and accept by the Metropolis rule.
+
+    Arguments are as in `random_walk`. A `mesh` shares the evaluations of `sample(..., lookahead=k)`.
+    """
+    options = Options(1, selection=Metropolis(), observable=observable, mesh=mesh)
     return RandomWalk(logdensity_fn, options, step_size, cov, None, has_center=False)
 
 

@@ -1,5 +1,6 @@
 """The step size of the samplers that add a scaled vector to a point."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from jaxmp.measures import roots
 from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.options import Options
 from jaxmp.moves.protocol import Info, State
-from jaxmp.moves.roles import Dial, Signal, Spread
+from jaxmp.moves.roles import Dial, Signal, Spread, Work
+from jaxmp.samplers.survey import resized
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position
 
@@ -56,6 +58,16 @@ class ScaledSampler(CloudSampler):
     def signals(self, state: State, info: Info) -> dict[str, Signal]:
         size = {"size": Signal(info.tuning_rate - self.options.target_rate())}
         return size if self.root is not None else size | {"shape": Signal(state.position)}
+
+    def surveyed(self, dials: Any, state: State, floor: Any, heat: Any = None) -> Any:
+        if not isinstance(dials.get("shape"), Spread):
+            return dials, Work()
+        size, shape, q = jnp.exp(dials["size"].value), dials["shape"].value, state.position
+        usual = 2.4 / math.sqrt(trees.size(q))
+        steps, work = resized(self.logdensity_fn, heat, q, size * trees.ravel(shape), usual, floor)
+        return dials | {
+            "shape": Spread(trees.cast(trees.unravel(steps / size, shape), shape))
+        }, work
 
     def tuned(self, dials: dict[str, Dial | Spread]) -> "ScaledSampler":
         size = jnp.exp(dials["size"].value)

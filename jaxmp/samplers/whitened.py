@@ -54,10 +54,18 @@ def in_white_if_needed(
     """`make(fn, prior, reference, **options)`, for a maker that knows only Gaussian priors."""
     prior = check_prior("prior", prior)
     if isinstance(prior, Gaussian) and not isinstance(reference, WhiteFit):
-        return make(fn, prior, reference, **options)
+        return _with_cost(make(fn, prior, reference, **options), reference)
     white = None if reference is None else white_reference(reference, prior)
     fn = InWhite("loglikelihood_fn", fn, prior)
-    return Whitened(make(fn, white_noise(prior), white, **_in_white(options, prior)), prior)
+    sampler = make(fn, white_noise(prior), white, **_in_white(options, prior))
+    return Whitened(_with_cost(sampler, reference), prior)
+
+
+def _with_cost(sampler: Any, reference: Any) -> Any:
+    if not (hasattr(reference, "num_evaluations") and hasattr(sampler, "spent")):
+        return sampler
+    counts = (reference.num_evaluations, reference.num_rounds)
+    return trees.replace(sampler, spent=Work(*(jnp.asarray(x, jnp.int32) for x in counts)))
 
 
 def white_noise(prior: WhiteNoiseMap) -> Gaussian:
@@ -157,6 +165,11 @@ class Whitened(Wrapper):
 
     def restart_work(self, state: WhitenedState) -> Work:
         return self.sampler.restart_work(state.white)
+
+    def may_rest(self, position: Position) -> PyTree:
+        if isinstance(self.prior, Gaussian):
+            return self.prior.is_fixed()
+        return jax.tree.map(lambda x: jnp.full(x.shape, not self.prior.is_invertible), position)
 
     def observe(self, position: Position) -> PyTree:
         if jax.eval_shape(lambda: self.sampler.observe(white_noise(self.prior).mean)) is None:

@@ -2,11 +2,13 @@
 
 from typing import Any
 
-from jaxtyping import PRNGKeyArray
+import equinox as eqx
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxmp.measures.gaussian import Gaussian
 from jaxmp.measures.references import Invariant
 from jaxmp.moves.protocol import Temperable
+from jaxmp.moves.roles import Work
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 
@@ -16,6 +18,9 @@ class WithReference(Temperable):
     prior: Gaussian
     reference: Invariant | None
     log_ratio: LogDensity | None  # log prior / reference, by which the weights are corrected
+
+    # What the reference cost to fit.
+    spent: Work | None = eqx.field(default=None, kw_only=True, metadata={"changes_chain": False})
 
     @property
     def measure(self) -> Invariant:
@@ -35,6 +40,9 @@ class WithReference(Temperable):
 
     def draw_start(self, key: PRNGKeyArray) -> Position:
         return self.measure.sample(key)
+
+    def may_rest(self, position: Position) -> PyTree:
+        return self.prior.is_fixed()
 
     def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
         if not self.prior.root.has_cheap_inverse:

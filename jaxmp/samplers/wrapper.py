@@ -32,6 +32,12 @@ class Wrapper(Sampler):
     def statistics(self, info: Any) -> dict[str, Array]:
         return self.sampler.statistics(info)
 
+    def may_rest(self, position: Position) -> PyTree:
+        return self.sampler.may_rest(position)
+
+    def flaws(self, states: Any, *, is_alone: bool) -> list[str]:
+        return self.sampler.flaws(self.inner(states), is_alone=is_alone)
+
     def work(self, info: Any) -> Work:
         return self.sampler.work(info)
 

@@ -189,6 +189,12 @@ def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda x: x[index], tree)
 
 
+def named(tree: PyTree, name: str) -> list[Array]:
+    """The leaves that lie under a field or a key of this name."""
+    marks = (jax.tree_util.GetAttrKey(name), jax.tree_util.DictKey(name))
+    return [x for path, x in jax.tree.leaves_with_path(tree) if any(k in marks for k in path)]
+
+
 class Node(eqx.Module):
     """A module that hashes by identity, so that `jax.jit(node.method)` works."""
 

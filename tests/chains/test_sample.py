@@ -75,9 +75,9 @@ def test_a_second_call_compiles_nothing(compilations):
 
 
 def test_the_chain_exports_for_accelerators_with_no_host_call():
-    chain = jax.tree.map(lambda x: x[0], starts.start_chains(KEY, MPCN, None, 1, True))
     job = loop.Job(MPCN, None, True, 3, 100)
-    run = jax.jit(lambda n: loop.draw(job, loop.tune(job, chain, 0, n, n), 0, n, 3, 0)[1:])
+    chain = jax.tree.map(lambda x: x[0], starts.start_chains(KEY, job, None, 1, True)[0])
+    run = jax.jit(lambda n: loop.draw(job, loop.tune(job, chain, 0, n, n)[0], 0, n, 3, 0)[2:4])
     text = jax.export.export(run, platforms=["cuda", "tpu"])(10).mlir_module()
     assert "callback" not in text and "stablehlo.while" in text
 
@@ -133,8 +133,8 @@ def test_memory_is_flat_when_one_number_of_a_field_is_kept():
         peaks.append(tracemalloc.get_traced_memory()[1] + sum(x.nbytes for x in jax.live_arrays()))
         tracemalloc.stop()
     assert peaks[2] < peaks[1] + 4e6  # ten positions; storing all would take 4 GB
-    chain = jax.tree.map(lambda x: x[0], starts.start_chains(KEY, sampler, None, 1, False))
     job = loop.Job(sampler, jax.tree_util.Partial(first), True, 1, 10_000)
+    chain = jax.tree.map(lambda x: x[0], starts.start_chains(KEY, job, None, 1, False)[0])
     memory = jax.jit(loop.draw).lower(job, chain, 0, 0, 0, 0).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 4e6
 

@@ -1,4 +1,4 @@
-"""The files of a checkpoint, format version 1, as docs/long-runs.md describes them."""
+"""The files of a checkpoint, as docs/long-runs.md describes them."""
 
 import collections
 import json
@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from jaxmp.chains.checkpoints import lock
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "jaxmp checkpoint"
 _HEAD, _NEW_HEAD, _DRAWS = "head.npz", "head.npz.new", "draws.bin"
 _LITTER = {".DS_Store", ".ipynb_checkpoints"}

@@ -8,12 +8,11 @@ import jax
 import numpy as np
 
 from jaxmp.chains import loop
-from jaxmp.chains.checkpoints import fingerprint
+from jaxmp.chains.checkpoints import fingerprint, migration
 from jaxmp.chains.checkpoints.files import Folder
 from jaxmp.chains.processes import Team
 from jaxmp.chains.result import Result
 from jaxmp.chains.run import Run
-from jaxmp.moves.protocol import Sampler
 from jaxmp.support import host, trees
 
 _LEAST_SECONDS = 1.0  # between saves
@@ -33,7 +32,11 @@ def load(path: str | os.PathLike[str]) -> Result:
     folder.read_draws(facts, records)
     steps = max(facts["done"] - facts["settings"]["num_warmup"], 0)
     return Result(
-        **records, **stored["result"], num_steps=steps, is_complete=steps == facts["num_steps"]
+        **records,
+        **stored["result"],
+        **facts.get("counts", {}),
+        num_steps=steps,
+        is_complete=steps == facts["num_steps"],
     )
 
 
@@ -51,6 +54,8 @@ class Checkpoint:
 
     def resume(self) -> None:
         """Take up the stored run, or start the folder with this one."""
+        run = self._run
+        self._trial = run.engine.run(loop.draw, run.chains, 0, 1, loop.START, 0, 1)
         self._identity = self._identify()
         self._team.together(self._restore if self._folder.has_head() else lambda: None)
         if np.ptp(self._team.gather(self._run.done)):
@@ -69,18 +74,25 @@ class Checkpoint:
 
     def _write(self) -> None:
         run = self._run
-        facts = self._identity | {"done": run.done, "num_steps": run.num_steps}
+        facts = self._identity | {
+            "done": run.done,
+            "num_steps": run.num_steps,
+            "counts": run.counts(),
+        }
         stored = {
             "result": run.summary(),
             "tuners": run.chains.tuners,
             "totals": run.averages.totals,
+            "monitor": run.monitor.arrays,
+            "work": [run.evaluations, run.rounds],
+            "ahead": run.chains.ahead,
         }
         try:
             self._folder.write(facts, stored, run.records, run.num_kept)
         except OSError as error:
             raise self._folder.error(f"cannot be written ({error.strerror}).") from None
 
-    def _identify(self) -> dict[str, Any]:
+    def _identify(self, offset: float = 0.0) -> dict[str, Any]:
         """The settings, and what the model does with the start: its code cannot be compared."""
         run, job = self._run, self._run.engine.job
         settings = {
@@ -89,14 +101,19 @@ class Checkpoint:
             "num_warmup": run.num_warmup,
             "adapt": run.chains.tuners is not None,
             "thin": job.thin,
+            # The width changes a chain only through its tuning.
+            "lookahead": None if run.chains.tuners is None else job.lookahead,
             **dict(fingerprint.describe(job.sampler, "sampler")),
             "position": fingerprint.digest(run.chains.state.position),
         }
-        moved, reports, _ = run.engine.run(loop.draw, run.chains, 0, 1, loop.START, 0)
+        start, moved = (
+            migration.shifted(x.state, -offset) for x in (run.chains, self._trial.chain)
+        )
         probes = {
-            "model": (run.chains.state.logdensity, moved.state.logdensity, moved.state.position),
-            "observable": trees.take(reports["estimate"], np.s_[:, 0]),
-            "keep": host.run(_kept, job, moved.state),
+            "model": (start.logdensity, moved.logdensity, moved.position),
+            "parts": trees.named((start, moved), "logdensity"),
+            "observable": trees.take(self._trial.reports["estimate"], np.s_[:, 0]),
+            "keep": host.run(_kept, job, moved),
         }
         return {
             "settings": settings,
@@ -106,26 +123,48 @@ class Checkpoint:
     def _restore(self) -> None:
         run, folder = self._run, self._folder
         facts, stored = folder.read_head()
-        for group, roundings in (("settings", 8), ("probes", 1000)):
-            for name in self._identity[group] | facts[group]:
-                before, now = facts[group].get(name), self._identity[group].get(name)
-                if not fingerprint.agree(before, now, roundings=roundings):
-                    raise self._other(name, before, now)
+        identity, is_old = self._identity, facts["version"] == 1
+        if is_old:
+            migration.upgrade_identity(facts, identity)
+        self._compare(facts["settings"], identity["settings"], roundings=8)
+        state = self._fit("sampler", stored["result"]["state"], run.chains.state)
+        cached, fresh = host.run(_cached_densities, run.engine.job, state)
+        offset = migration.offset(cached, fresh) if is_old else 0.0
+        if offset:
+            identity, state = self._identify(offset), migration.shifted(state, offset)
+            migration.upgrade_identity(facts, identity)
+        self._compare(facts["probes"], identity["probes"], roundings=1000)
+        for x, y in zip(*map(jax.tree.leaves, (cached, fresh)), strict=True):
+            is_blank = is_old and not np.any(x)
+            if not (is_blank or migration.is_close(x, y) or migration.is_close(x + offset, y)):
+                raise self._other("model")
         if facts["done"] > run.total:
             raise folder.error(
                 f"already has {facts['done'] - run.num_warmup} steps: raise num_steps, or read "
                 "it with jaxmp.load."
             )
         self._fit("keep", stored["records"], trees.take(run.records, np.s_[:, :0]))
-        state = self._fit("sampler", stored["result"]["state"], run.chains.state)
-        now = host.run(_logdensities, run.engine.job.sampler, state.position)
-        if not np.allclose(now, state.logdensity, rtol=1e-4, atol=1e-2):
-            raise self._other("model")
         tuners = self._fit("sampler", stored["tuners"], run.chains.tuners)
         totals = self._fit("observable", stored["totals"], run.averages.totals)
         folder.read_draws(facts, run.records)
-        run.chains, run.done = run.chains._replace(state=state, tuners=tuners), facts["done"]
+        if is_old:
+            tuners = migration.upgrade_tuners(tuners)
+            run.count(self._trial.cost, facts["done"])
+        else:
+            run.monitor.arrays, (run.evaluations, run.rounds) = stored["monitor"], stored["work"]
+        ahead = run.chains.ahead
+        if trees.same_shapes(jax.tree.leaves(stored.get("ahead")), jax.tree.leaves(ahead)):
+            ahead = self._fit("lookahead", stored.get("ahead"), ahead)
+        run.chains = run.chains._replace(state=state, tuners=tuners, ahead=ahead)
+        run.done = facts["done"]
         run.averages.totals, run.averages.count = totals, max(run.done - run.num_warmup, 0)
+
+    def _compare(self, stored: dict[str, Any], ours: dict[str, Any], roundings: int) -> None:
+        for name in ours | stored:
+            if not fingerprint.agree(stored.get(name), ours.get(name), roundings=roundings):
+                raise self._other(
+                    "model" if name == "parts" else name, stored.get(name), ours.get(name)
+                )
 
     def _fit(self, name: str, stored: Any, model: Any) -> Any:
         """Stored arrays in the classes of `model`."""
@@ -143,8 +182,8 @@ class Checkpoint:
 
 
 @jax.jit
-def _logdensities(sampler: Sampler, positions: Any) -> Any:
-    return jax.vmap(lambda x: sampler.init(x, jax.random.key(0)).logdensity)(positions)
+def _cached_densities(job: loop.Job, states: Any) -> Any:
+    return jax.vmap(lambda state: job.sampler.cached_densities(state))(states)
 
 
 @jax.jit

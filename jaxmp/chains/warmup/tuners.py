@@ -7,13 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmp.moves.roles import Dial, Signal, Spread
+from jaxmp.moves.roles import Dial, Note, Signal, Spread
 from jaxmp.support import trees
 
 # Spreads are estimated between these fractions of the warm-up, and updated at each but the first.
 _WINDOW_EDGES = (0.05, 0.1, 0.175, 0.3, 0.5, 0.8)
-_CLIMB_FROM = 0.2  # the fraction after which a dial with a reward climbs it
+CLIMB_FROM = 0.2  # the fraction after which a dial with a reward climbs it
+_SURVEYS = (0.05, 0.175, 0.5)  # the edges after which the density is probed again
+_SHORTEST_SURVEYED = 50
 _DITHER, _CLIMB_RATE = 0.4, 0.025
+
+
+def survey_steps(num_steps: int) -> list[int]:
+    """The steps before which spreads are put right from the density itself."""
+    later = [int(edge * num_steps) + 1 for edge in _SURVEYS]
+    return [0, *later] if num_steps >= _SHORTEST_SURVEYED else []
 
 
 class Clock(NamedTuple):
@@ -22,6 +30,7 @@ class Clock(NamedTuple):
     t: Array
     num_steps: Any
     has_windows: bool
+    turn: Array  # of the dials: t, unless they turn once a round
 
     def is_before(self, fraction: float) -> Array:
         return self.t < fraction * self.num_steps
@@ -31,7 +40,7 @@ class Clock(NamedTuple):
         return self.has_windows & jnp.any(self.t == edges)
 
     def dither(self) -> Array:
-        return jnp.where(self.is_before(_CLIMB_FROM), 0, _DITHER * (1 - 2 * (self.t % 2)))
+        return jnp.where(self.is_before(CLIMB_FROM), 0, _DITHER * (1 - 2 * (self.turn % 2)))
 
 
 def _optimizer() -> Any:
@@ -87,7 +96,7 @@ class DialTuner(NamedTuple):
         )
         if climb is not None:
             climb, ascent = climb.update(signal, clock)
-            change = jnp.where(clock.is_before(_CLIMB_FROM), change, ascent)
+            change = jnp.where(clock.is_before(CLIMB_FROM), change, ascent)
         dial = self._at(self.dial.value + change)
         n = self.num_averaged + ~clock.is_before(0.83 if clock.has_windows else 0.5)
         mean = self.mean + (dial.value - self.mean) / jnp.maximum(n, 1).astype(self.mean.dtype)
@@ -98,7 +107,10 @@ class DialTuner(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """Welford's sums over a window, and the squared length of the path."""
+    """Welford's sums over a window, and the squared length of the path.
+
+    The squares are in units of the scales, or float32 could not hold them.
+    """
 
     n: Array
     mean: Array
@@ -129,8 +141,8 @@ class SpreadTuner(NamedTuple):
         scales, old = trees.ravel(self.dial.value), self.moments
         x = trees.ravel(signal.value).astype(scales.dtype)
         mean = old.mean + (x - old.mean) / (old.n + 1)
-        squares = old.squares + (x - old.mean) * (x - mean)
-        path = jnp.where(old.n > 0, old.path + (x - old.last) ** 2, 0)
+        squares = old.squares + ((x - old.mean) / scales) * ((x - mean) / scales)
+        path = jnp.where(old.n > 0, old.path + ((x - old.last) / scales) ** 2, 0)
         new = trees.where(signal.is_active, _Moments(old.n + 1, mean, squares, x, path), old)
         scales = jnp.where(
             clock.closes_window() & ~clock.is_before(0.075), _reshaped(scales, new), scales
@@ -149,9 +161,31 @@ def _reshaped(scales: Array, moments: _Moments) -> Array:
     chance gives among so many coordinates.
     """
     variance = moments.squares / moments.n
-    change = 0.5 * jnp.log(variance) - jnp.log(scales)
-    change -= change.mean()
+    change = 0.5 * jnp.log(variance)
+    is_informed = (moments.n >= 10) & jnp.isfinite(change)  # not so where a coordinate is frozen
+
+    def centred(x: Array) -> Array:
+        return jnp.where(is_informed, x - jnp.mean(x, where=is_informed), 0)
+
+    change = centred(change)
     effective = moments.path / (4 * variance)  # exact for a slow autoregression
     change *= change**2 / (change**2 + (1 + 1.5 * math.log(change.size)) / (effective + 1))
-    is_informed = (moments.n >= 10) & jnp.all(jnp.isfinite(change))
-    return jnp.where(is_informed, scales * jnp.exp(change - change.mean()), scales)
+    return scales * jnp.exp(centred(change))
+
+
+class NoteTaker(NamedTuple):
+    dial: Note
+
+    @classmethod
+    def start(cls, dial: Note, signal: Signal) -> "NoteTaker":
+        return cls(dial)
+
+    def trial(self, clock: Clock) -> Note:
+        return self.dial
+
+    def settled(self) -> Note:
+        return self.dial
+
+    def update(self, signal: Signal, clock: Clock) -> "NoteTaker":
+        value = trees.cast(signal.value, self.dial.value)
+        return NoteTaker(Note(trees.where(jnp.all(signal.is_active), value, self.dial.value)))

@@ -1,16 +1,19 @@
 """Warm-up: turn a sampler's dials by stochastic approximation, then freeze them."""
 
+import itertools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxmp.chains.warmup.tuners import Clock, DialTuner, SpreadTuner
+from jaxmp.chains.warmup.tuners import Clock, DialTuner, NoteTaker, SpreadTuner, survey_steps
 from jaxmp.measures import noise
 from jaxmp.moves.protocol import Sampler, step
-from jaxmp.moves.roles import Dial, Spread
+from jaxmp.moves.roles import Dial, Note, Spread, Work
 from jaxmp.samplers.foreign import as_sampler
-from jaxmp.support import checks, freshness
+from jaxmp.support import checks, freshness, precision
 
 
 def warmup(key: PRNGKeyArray, sampler: Any, state: Any, num_steps: int = 1000) -> tuple[Any, Any]:
@@ -31,44 +34,87 @@ def warmup(key: PRNGKeyArray, sampler: Any, state: Any, num_steps: int = 1000) -
     if num_steps == 0:
         return sampler, state
 
-    fresh = freshness.stamped(sampler, lambda s, x: s.init(x), state.position)
+    with precision.full():
+        stamp = freshness.stamp(lambda s, x: s.step(key, x), sampler, state)
+        tuners = start_tuning(sampler, state, stamp)
+        starts = survey_steps(num_steps) if has_spread(tuners) else []
 
-    def one(t: Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
-        return tuning_step(noise.subkey(key, t), fresh, *carry, t, num_steps)
+        def one(t: Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
+            return tuning_step(noise.subkey(key, t), sampler, *carry, t, num_steps, stamp)[:2]
 
-    state, tuners = jax.lax.fori_loop(0, num_steps, one, (state, start_tuning(fresh, state)))
+        def stretch(carry: tuple[Any, PyTree], ends: Array) -> tuple[Any, None]:
+            state, tuners = carry
+            if starts:
+                tuners, _ = survey(sampler, state, tuners, ends[0])
+            return jax.lax.fori_loop(ends[0], ends[1], one, (state, tuners)), None
+
+        ends = np.array(list(itertools.pairwise([*(starts or [0]), num_steps])), np.int32)
+        (state, tuners), _ = jax.lax.scan(stretch, (state, tuners), ends)
     return sampler.tuned(settled(tuners)), state
 
 
-def _is_tuner(node: Any) -> bool:
-    return isinstance(node, DialTuner | SpreadTuner)
+_TUNERS: dict[type, Any] = {Dial: DialTuner, Spread: SpreadTuner, Note: NoteTaker}
 
 
-def start_tuning(sampler: Sampler, state: Any) -> PyTree:
-    """A tuner in the place of each of the sampler's dials."""
-    signals = jax.eval_shape(lambda: sampler.signals(*step(sampler, jax.random.key(0), state)))
-    return jax.tree.map(
-        lambda dial, signal: (DialTuner if isinstance(dial, Dial) else SpreadTuner).start(
-            dial, signal
-        ),
-        sampler.dials(state),
-        signals,
-        is_leaf=lambda node: isinstance(node, Dial | Spread),
-    )
+def is_dial(node: Any) -> bool:
+    return type(node) in _TUNERS
+
+
+def is_tuner(node: Any) -> bool:
+    return type(node) in _TUNERS.values()
+
+
+def has_spread(tuners: PyTree) -> bool:
+    return any(isinstance(x, SpreadTuner) for x in jax.tree.leaves(tuners, is_tuner))
+
+
+def clock(tuners: PyTree, t: Array, num_steps: Any) -> Clock:
+    return Clock(t, num_steps, has_spread(tuners), t)
+
+
+def start_tuning(sampler: Sampler, state: Any, stamp: Any, amend: Any = None) -> PyTree:
+    """A tuner in the place of each dial. `amend(signals, dials)` gives the signals that it gets."""
+    dials = sampler.dials(state)
+
+    def signals() -> PyTree:
+        found = sampler.signals(*step(sampler, jax.random.key(0), state, stamp))
+        return found if amend is None else amend(found, dials)
+
+    def start(dial: Any, signal: Any) -> Any:
+        return _TUNERS[type(dial)].start(dial, signal)
+
+    return jax.tree.map(start, dials, jax.eval_shape(signals), is_leaf=is_dial)
 
 
 def tuning_step(
-    key: PRNGKeyArray, sampler: Sampler, state: Any, tuners: PyTree, t: Array, num_steps: Any
-) -> tuple[Any, PyTree]:
+    key: PRNGKeyArray,
+    sampler: Sampler,
+    state: Any,
+    tuners: PyTree,
+    t: Array,
+    num_steps: Any,
+    stamp: Any,
+) -> tuple[Any, PyTree, Work]:
     """Step t of `num_steps`."""
-    has_spread = any(isinstance(x, SpreadTuner) for x in jax.tree.leaves(tuners, _is_tuner))
-    clock = Clock(t, num_steps, has_spread)
-    trial = sampler.tuned(jax.tree.map(lambda x: x.trial(clock), tuners, is_leaf=_is_tuner))
-    state, info = step(trial, key, state)
+    now = clock(tuners, t, num_steps)
+    trial = sampler.tuned(jax.tree.map(lambda x: x.trial(now), tuners, is_leaf=is_tuner))
+    state, info = step(trial, key, state, stamp)
     signals = trial.signals(state, info)
-    return state, jax.tree.map(lambda x, y: x.update(y, clock), tuners, signals, is_leaf=_is_tuner)
+    tuners = jax.tree.map(lambda x, y: x.update(y, now), tuners, signals, is_leaf=is_tuner)
+    return state, tuners, trial.work(info)
+
+
+def survey(sampler: Sampler, state: Any, tuners: PyTree, t: Array) -> tuple[PyTree, Work]:
+    """Put the spreads right before step t. Later surveys defer more to what the chain has shown."""
+    dials = settled(tuners)
+    dials, work = sampler.tuned(dials).surveyed(dials, state, jnp.where(t == 0, 1.0, 0.5))
+
+    def put(tuner: Any, dial: Any) -> Any:
+        return tuner._replace(dial=dial) if isinstance(tuner, SpreadTuner) else tuner
+
+    return jax.tree.map(put, tuners, dials, is_leaf=is_tuner), work
 
 
 def settled(tuners: PyTree) -> PyTree:
     """The dials to freeze."""
-    return jax.tree.map(lambda x: x.settled(), tuners, is_leaf=_is_tuner)
+    return jax.tree.map(lambda x: x.settled(), tuners, is_leaf=is_tuner)

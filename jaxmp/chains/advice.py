@@ -94,7 +94,8 @@ def _of_stuck(result: Result, sampler: Sampler, batches: Batches) -> Iterator[st
         is_frozen, is_coarse = is_frozen & must_move, is_coarse & must_move
     is_stuck = (result.means["is_accepted"] == 0) | (deviation == 0).all(axis=1)
     is_idle = np.any(result.means.get("part_is_accepted", [[1.0]]) == np.float64(0), axis=0)
-    rounding = f"If it is known to within a millionth of its size, subtract an offset or {checks.USE_FLOAT64}."
+    rounding = "If it is known to within a millionth of its size, subtract an offset or "
+    rounding += f"{checks.USE_FLOAT64}."
     if is_stuck.any():
         yield (
             f"Chain {list_flagged(is_stuck)} never moved, whatever its effective sample size "
@@ -109,9 +110,9 @@ def _of_stuck(result: Result, sampler: Sampler, batches: Batches) -> Iterator[st
     elif is_frozen.any():
         chain, index = np.argwhere(is_frozen)[0]
         yield (
-            f"{_name(result, index)} never moved from {middle[chain, index]:.9g} in chain {chain}: its "
-            "steps are too short to change it. Warm up with adapt=True, or give it a step_size of "
-            "its own." + (f" It is in float32. {rounding}" if is_coarse[chain, index] else "")
+            f"{_name(result, index)} never moved from {middle[chain, index]:.9g} in chain {chain}: "
+            "its steps are too short to change it. Warm up with adapt=True, or give it a step_size "
+            "of its own." + (f" It is in float32. {rounding}" if is_coarse[chain, index] else "")
         )
     elif is_coarse.all(axis=0).any():
         index = int(is_coarse.all(axis=0).argmax())
@@ -179,8 +180,8 @@ def _cure(result: Result, batches: Batches, index: int, ess: float) -> str:
         )
     if trees.named(result.parameters, "step_size") and (ridge := _ridge(batches, index)):
         return (
-            f"It has a correlation of {ridge[1]:.6g} with {_name(result, ridge[0])}, which steps along "
-            'the axes cannot follow. Use adapt="dense" and a longer warm-up, or infer.'
+            f"It has a correlation of {ridge[1]:.6g} with {_name(result, ridge[0])}, which "
+            'steps along the axes cannot follow. Use adapt="dense" and a longer warm-up, or infer.'
         )
     return f"Run {longer}, or use infer, which learns a better proposal."
 

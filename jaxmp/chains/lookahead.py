@@ -116,7 +116,7 @@ class Seen(NamedTuple):
 def look(
     kernel: Any, keys: PRNGKeyArray, state: State, queue: Queue, width: int, num_left: Array
 ) -> tuple[Queue, Seen]:
-    """One round: evaluate up to `width` proposals beyond the known ones, but not past `num_left`."""
+    """One round: evaluate up to `width` proposals beyond the known ones, within `num_left`."""
     slots = jnp.arange(len(keys))
     is_known = slots < queue.known
     is_new = ~is_known & (slots < jnp.minimum(queue.known + width, num_left))

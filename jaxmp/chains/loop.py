@@ -41,7 +41,7 @@ class Chain(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """What some steps cost. A part that is the same at every step needs no sum, and cannot overflow."""
+    """What some steps cost. What is the same at every step is not summed, and cannot overflow."""
 
     each: Work
     more: Work

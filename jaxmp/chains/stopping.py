@@ -52,6 +52,7 @@ class Goal:
 
     def shortfall(self) -> str:
         return (
-            f"The run reached its cap with an effective sample size of {self.latest.ess:.0f} and an "
-            f"R-hat of {self.latest.r_hat:.3f}, short of {self.ess} and {_GOOD_R_HAT}. Raise the cap."
+            f"The run reached its cap with an effective sample size of {self.latest.ess:.0f} and "
+            f"an R-hat of {self.latest.r_hat:.3f}, short of {self.ess} and {_GOOD_R_HAT}. "
+            "Raise num_steps."
         )

@@ -197,8 +197,8 @@ class ParallelTempering(Sampler):
             ]
         if np.any(states.journeys == _UNMARKED):
             return [
-                "Some replicas of the ladder never reached its hot end, so it has made too few round "
-                "trips to weigh the modes. Raise num_temperatures, or run longer."
+                "Some replicas of the ladder never reached its hot end, so it has made too few "
+                "round trips to weigh the modes. Raise num_temperatures, or run longer."
             ]
         return []
 

@@ -59,7 +59,8 @@ def random_walk_metropolis(
 ) -> "RandomWalk":
     """Propose q + ξ, with ξ normal, and accept by the Metropolis rule.
 
-    Arguments are as in `random_walk`. A `mesh` shares the evaluations of `sample(..., lookahead=k)`.
+    Arguments are as in `random_walk`.
+    A `mesh` shares the evaluations of `sample(..., lookahead=k)`.
     """
     options = Options(1, selection=Metropolis(), observable=observable, mesh=mesh)
     return RandomWalk(logdensity_fn, options, step_size, cov, None, has_center=False)

@@ -8,7 +8,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmp.fitting.learning import subspace
 from jaxmp.moves.weighing import evaluate
-from jaxmp.support import freshness, host
+from jaxmp.support import freshness, host, precision
 from jaxmp.support.trees import LogDensity
 
 _MOST_NUMBERS = 2**21  # in one batch on a CPU
@@ -57,7 +57,8 @@ class Model:
         self.num_devices = 1 if mesh is None else mesh.size
         self.batch_size = batch_size
         origin = jax.ShapeDtypeStruct((self.size,), self.dtype)
-        self.fn, self.prior = freshness.stamped((fn, prior), lambda x, z: _value(*x, z), origin)
+        self.fn, self.prior = fn, prior
+        self.stamp = freshness.stamp(_value, fn, prior, origin)
         is_outside = host.calls_host(lambda z: _value(fn, prior, z), origin)
         if batch_size is None and jax.default_backend() == "cpu" and not is_outside:
             self.batch_size = int(np.clip(2 ** int(np.log2(_MOST_NUMBERS / self.size + 1)), 8, 256))
@@ -80,7 +81,9 @@ class Model:
             z.astype(self.dtype, copy=False), ((0, -count % self.num_devices), (0, 0)), "edge"
         )
         self._limits.restore_original_limits()
-        both = jax.device_get(host.run(_batch, self.fn, self.prior, z, self.gradient, self.mesh))
+        with host.original_errors(), precision.full():
+            settings = self.gradient, self.mesh, self.stamp
+            both = jax.device_get(host.run(_batch, self.fn, self.prior, z, *settings))
         self._blas.limit(limits=1)
         values, slopes = both[0][:count].astype(float), both[1][:count]
         is_sound = np.isfinite(values)
@@ -117,8 +120,10 @@ def _value(fn: LogDensity, prior: Any, z: jax.Array) -> jax.Array:
     return evaluate(fn, prior.point(z))
 
 
-@jax.jit(static_argnames=("gradient", "mesh"))
-def _batch(fn: LogDensity, prior: Any, z: jax.Array, gradient: bool, mesh: Mesh | None) -> Any:
+@jax.jit(static_argnames=("gradient", "mesh", "stamp"))
+def _batch(
+    fn: LogDensity, prior: Any, z: jax.Array, gradient: bool, mesh: Mesh | None, stamp: Any
+) -> Any:
     def one(z: jax.Array) -> Any:
         if gradient:
             return jax.value_and_grad(_value, 2)(fn, prior, z)

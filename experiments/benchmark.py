@@ -29,6 +29,7 @@ GROUPS = (
     "compiling",
     "tuning",
     "black_box",
+    "callbacks",
     "advection",
     "stokes",
     "startup",

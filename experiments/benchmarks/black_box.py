@@ -42,4 +42,26 @@ def run() -> list[Row]:
             sampler.run_mcmc(walkers, 300)
 
         variants = {"emcee, pool of 2": (ensemble, 19_200), "2 workers": steps(pooled, 64, 300)}
-        return rows + side_by_side("an instant model, an evaluation", variants)
+        rows += side_by_side("an instant model, an evaluation", variants)
+    return rows + overhead()
+
+
+def overhead() -> list[Row]:
+    """All of `sample`'s time at p = 256, for a model that costs next to nothing."""
+
+    def batch(x: np.ndarray) -> np.ndarray:
+        return -0.5 * (x * x).sum(axis=-1)
+
+    def steps(model: Any) -> tuple[Any, int]:
+        return sample(jaxmp.random_walk(model, num_proposals=256), np.zeros(4), 500)[0], 256 * 500
+
+    with jaxmp.black_box(batch, vectorized=True, workers=2) as pooled:
+        variants = {
+            "one at a time": steps(jaxmp.black_box(batch)),
+            "vectorized": steps(jaxmp.black_box(batch, vectorized=True)),
+            "vectorized, rejecting": steps(
+                jaxmp.black_box(batch, vectorized=True, on_error="reject")
+            ),
+            "vectorized, 2 workers": steps(pooled),
+        }
+        return side_by_side("an instant model at p = 256, an evaluation", variants, repeats=3)

@@ -61,7 +61,7 @@ def differences(
     Near zero that change can be lost in rounding: then the step grows, to `size` at most.
     """
     x, num_groups = flat(positions), groups.max() + 1
-    steps = size * np.maximum(np.abs(x), 1e-12)
+    steps = size * np.where(x == 0, 1e-12, np.maximum(np.abs(x), 1e-30))
     question = Question(jax.tree.map(lambda y: jax.ShapeDtypeStruct(y.shape, float), shapes))
     parts = np.cumsum([0] + [y.size for y in jax.tree.leaves(shapes)])
     sides = np.empty((2, len(x), num_groups, parts[-1]))

@@ -2,7 +2,6 @@ import itertools
 import json
 import os
 import signal
-import socket
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +12,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import umbridge
-from distributed import Client, LocalCluster
 
 import jaxmp
 from tests.helpers import KEY, assert_same, normal, python
+from tests.models import servers
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 quietly = pytest.mark.filterwarnings("ignore::jaxmp.SamplingWarning")
@@ -53,39 +52,21 @@ def test_scipy_and_jax_give_the_same_chain(twin, workers):
 
 
 def test_on_a_dask_cluster(twin):
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        Client(cluster) as client,
-    ):
+    with servers.dask() as client:
         assert_twin(jaxmp.black_box(decay(scipy.linalg, np), executor=client.get_executor()), twin)
-
-
-SERVER = """
-import functools, sys, aiohttp.web, numpy, scipy.linalg, umbridge
-class Decay(umbridge.Model):
-    get_input_sizes = get_output_sizes = lambda self, config: [2]
-    supports_evaluate = lambda self: True
-    def __call__(self, inputs, config):
-        a, b = inputs[0]
-        return [scipy.linalg.expm(numpy.array([[-1, a], [b, -2]]))[0].tolist()]
-ready = lambda text: print("ready", flush=True)
-aiohttp.web.run_app = functools.partial(aiohttp.web.run_app, host="127.0.0.1", print=ready)
-umbridge.serve_models([Decay("decay")], int(sys.argv[1]))
-"""
 
 
 def test_on_an_um_bridge_server(twin, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    with python("-c", SERVER, port) as server:
-        try:
-            assert server.stdout.readline() == "ready\n"
-            remote = umbridge.HTTPModel(f"http://127.0.0.1:{port}", "decay")
-            assert_twin(jaxmp.black_box(lambda q: remote([q.tolist()])[0]), twin)
-        finally:
-            server.kill()
+    with servers.um_bridge(port := servers.free_port()):
+        remote = umbridge.HTTPModel(f"http://127.0.0.1:{port}", "decay")
+        model = jaxmp.black_box(
+            lambda q: remote([q.tolist()])[0],
+            gradient=lambda q, cotangent: remote.gradient(0, 0, [q.tolist()], cotangent.tolist()),
+        )
+        assert_twin(model, twin)
+        maps = (model.returning(jnp.zeros(2)), decay(jax.scipy.linalg, jnp))
+        np.testing.assert_allclose(*(jax.jacrev(fn)(jnp.ones(2)) for fn in maps), rtol=1e-4)
 
 
 def test_a_wide_cloud_of_pytrees_crosses_in_one_call(monkeypatch):

@@ -25,7 +25,8 @@ class Band(NamedTuple):
 class Scales(NamedTuple):
     """Component c has the lumped weight of all the widths whose `component` is c."""
 
-    log_squares: np.ndarray  # log s²
+    unit: float
+    log_squares: np.ndarray  # log (s / unit)²
     component: np.ndarray
     log_variances: np.ndarray  # of each width's images on a periodic grid, or zeros
     spectra: tuple[np.ndarray, ...]  # for each axis: (narrow component, frequency of the torus)
@@ -53,15 +54,17 @@ def scales(
     first = min(steps_to(spacings.min() / _RANGE) - 1, 0)
     last = steps_to((1.5 if periodic else _WIDEST) * max(extent))
     steps = np.arange(first - math.ceil((3 + 18 / smoothness) / step), last + math.ceil(30 / step))
-    log_squares, component = split + step * steps, np.clip(steps, first, last) - first
+    component = np.clip(steps, first, last) - first
     widths = np.exp(0.5 * (split + step * np.arange(first, last + 1)))
     axes = list(zip(shape, spacings, strict=True))
     if periodic:
         spectra = [_spectrum(widths / h, 2 * math.pi * np.fft.fftfreq(n)) for n, h in axes]
-        every = np.exp(0.5 * log_squares)
+        every = np.exp(0.5 * (split + step * steps))
         log_variances = sum(np.log(_spectrum(every / side, np.zeros(1))[:, 0]) for side in extent)
         spectra = [each / each.mean(axis=1, keepdims=True) for each in spectra]
-        return Scales(log_squares, component, log_variances, tuple(spectra), (), (), ())
+        return Scales(
+            padding / _RANGE, step * steps, component, log_variances, tuple(spectra), (), (), ()
+        )
     torus = [fft.next_fast_len(n - 1 + math.ceil(padding / h - 1e-9), real=True) for n, h in axes]
     spectra = [
         _spectrum(widths[: 1 - first] / h, 2 * math.pi * np.fft.fftfreq(m))
@@ -71,7 +74,16 @@ def scales(
     nodes, bases = zip(*(_interpolation(n, h, widths[1 - first]) for n, h in axes), strict=True)
     bands = _bands(nodes, widths, 1 - first)
     zeros = np.zeros(len(steps))
-    return Scales(log_squares, component, zeros, tuple(spectra), tuple(cosines), bands, bases)
+    return Scales(
+        padding / _RANGE,
+        step * steps,
+        component,
+        zeros,
+        tuple(spectra),
+        tuple(cosines),
+        bands,
+        bases,
+    )
 
 
 def _spectrum(widths: np.ndarray, frequencies: np.ndarray) -> np.ndarray:

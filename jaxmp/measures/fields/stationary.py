@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -57,6 +58,8 @@ def matern(
     dtype = jnp.result_type(float)
     parts = scales(shape, sides, float(smoothness), bool(periodic))
     xp = jnp if checks.is_traced(length_scale) else np
+    if xp is jnp:
+        parts = jax.tree.map(lambda x: _in_precision(x, dtype), parts)
     weights = _weights(xp, parts, length_scale if xp is jnp else float(length_scale), smoothness)
 
     def amplitudes(spectra: tuple[np.ndarray, ...], size: int) -> Any:
@@ -84,6 +87,11 @@ def matern(
     return Field(mean, shape, root)
 
 
+def _in_precision(leaf: Any, dtype: Any) -> Any:
+    """A copy: JAX remembers an array's type, and these outlive a change of precision."""
+    return leaf.astype(dtype) if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" else leaf
+
+
 def _grid(shape: Any, extent: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:
     shape = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
     if not 1 <= len(shape) <= 3:
@@ -99,8 +107,7 @@ def _grid(shape: Any, extent: Any) -> tuple[tuple[int, ...], tuple[float, ...]]:
 
 def _weights(xp: Any, parts: Scales, length_scale: Any, smoothness: float) -> Any:
     """Each component's share of the variance. None is 0, where its root has no derivative."""
-    centre = parts.log_squares.mean()  # taken out first, so that units cost no precision
-    log_ratio = parts.log_squares - centre - 2 * xp.log(length_scale / math.exp(centre / 2))
+    log_ratio = parts.log_squares - 2 * xp.log(length_scale / parts.unit)
     logits = smoothness * (log_ratio - xp.exp(xp.minimum(log_ratio, 60))) + parts.log_variances
     shares = xp.exp(logits - logits.max())
     lumps = parts.component == np.arange(parts.component.max() + 1)[:, None]

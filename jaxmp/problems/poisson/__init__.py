@@ -1,0 +1,1 @@
+"""The Poisson benchmark of Aristoff and Bangerth."""

@@ -174,6 +174,16 @@ def test_gradient_matches_finite_differences(kappa, scale):
             np.testing.assert_allclose(gradients[seed] @ step, (above - below) / 2, rtol=1e-5)
 
 
+def test_gradients_of_separate_solves_can_be_batched():
+    """Each solve keeps its own series for the adjoint, which does not fit the batch's ellipse."""
+    problem = advection_diffusion(**SMALL)
+    qs = jnp.asarray(np.array([draw(problem, 3, 1), draw(problem, 4, 6)]))
+    pulls = jax.jit(lambda qs: jax.lax.map(lambda q: jax.vjp(problem.loglikelihood, q)[1], qs))(qs)
+    (gradients,) = jax.jit(jax.vmap(lambda pull: pull(jnp.float32(1))))(pulls)
+    expected = gradient_each(problem, qs)
+    np.testing.assert_allclose(gradients, expected, atol=1e-3 * np.abs(expected).max())
+
+
 def test_hessian_matches_finite_differences():
     with jax.enable_x64():
         problem = advection_diffusion(**SMALL)

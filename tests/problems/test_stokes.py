@@ -183,3 +183,28 @@ def test_bad_arguments_are_named(problem):
         radius_quantiles(problem, SHAPES, quantiles=[10, 90])
     with pytest.raises(ValueError, match="draws is empty"):
         radius_quantiles(problem, SHAPES[:0])
+
+
+def test_derivatives_match_finite_differences():
+    with jax.enable_x64():
+        problem = stokes_shape(num_modes=6, num_angles=48, radial_degree=3, num_stokeslets=36)
+        q, step = problem.prior.sample(jax.random.key(0), 2) * np.array([[0.3], [1e-6]])
+        both = jax.value_and_grad(problem.loglikelihood)
+        along = jax.jit(lambda q: jax.jvp(both, (q,), (step,)))
+        (_, gradient), (slope, bend) = along(q)
+        above, below = along(q + step)[0], along(q - step)[0]
+        np.testing.assert_allclose([slope, gradient @ step], (above[0] - below[0]) / 2, rtol=1e-5)
+        change = (above[1] - below[1]) / 2
+        np.testing.assert_allclose(bend, change, atol=1e-4 * np.abs(change).max())
+
+
+@pytest.mark.slow
+def test_gradient_in_single_precision(problem):
+    def gradients(problem):
+        each = jax.jit(jax.vmap(jax.grad(problem.loglikelihood)))
+        return np.asarray(each(jnp.asarray(SHAPES[2:])) * problem.prior.std)
+
+    with jax.enable_x64():
+        exact = gradients(stokes_shape())
+    errors = np.linalg.norm(gradients(problem) - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    assert errors.max() < 0.02, errors

@@ -14,7 +14,7 @@ States carry the batch on their last axis. The whole batch shares one ellipse an
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,10 +37,12 @@ class System(NamedTuple):
     """The equation v' = apply(parameter, v), and what is read from its solution.
 
     The spectrum lies within [-damping, 0] x [-frequency, frequency]. `likely_frequency` is a
-    guess at its true height, and is tried first.
+    guess at its true height, and is tried first. `transpose(parameter, v, w)` gives the gradients
+    of w · apply(parameter, v) in the parameter and in v.
     """
 
     apply: Callable[[PyTree, State], State]
+    transpose: Callable[[PyTree, State, State], tuple[PyTree, State]]
     parameter: PyTree
     initial: State
     probes: Float[Array, "probes rows columns"]
@@ -50,6 +52,16 @@ class System(NamedTuple):
     likely_frequency: Float[Array, ""]
 
 
+class Series(NamedTuple):
+    """One step's terms U[k] v up to k = `last`, and their weights: all that its adjoint needs."""
+
+    terms: Float[Array, "terms rows columns batch"]
+    last: Int[Array, ""]
+    at_times: Float[Array, "terms times"]
+    at_end: Float[Array, " terms"]
+    plan: Float[Array, " 2"]  # s and the step's length
+
+
 class Solution(NamedTuple):
     """The probes' readings, the state at the latest time, and how the solve went."""
 
@@ -57,23 +69,27 @@ class Solution(NamedTuple):
     final: State
     converged: Bool[Array, ""]
     refinements: Int[Array, ""]
+    series: Series | None  # of the last step
 
 
-def solve(system: System) -> Solution:
+def solve(system: System, *, keep_series: bool = False) -> Solution:
     """Solve to about 100 times the rounding unit a step, or report that it did not converge."""
     blank = _zeros(system, len(system.times), len(system.probes))
+    no_series = _blank_series(system) if keep_series else None
 
     def attempt(failed: Solution) -> Solution:
         stepper = _Stepper(system, failed.refinements + 1)
 
         def step(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
             index, before = carry
-            readings, state, converged = stepper.advance(index, before.final)
+            readings, state, converged, series = stepper.advance(index, before.final, before.series)
             return index + 1, Solution(
-                before.readings + readings, state, converged, before.refinements
+                before.readings + readings, state, converged, before.refinements, series
             )
 
-        start = Solution(blank, system.initial, ~failed.converged, failed.refinements + 1)
+        start = Solution(
+            blank, system.initial, ~failed.converged, failed.refinements + 1, failed.series
+        )
         return lax.while_loop(
             lambda carry: (carry[0] < stepper.num_steps) & carry[1].converged,
             step,
@@ -88,12 +104,19 @@ def solve(system: System) -> Solution:
             system.initial,
             converged=jnp.zeros_like(system.frequency, bool),
             refinements=jnp.full_like(system.frequency, -1, jnp.int32),
+            series=no_series,
         ),
     )
 
 
-def pull_back(system: System, refinements: Int[Array, ""], cotangent: Readings) -> PyTree:
-    """The gradient of sum(cotangent * readings) in the parameter; NaN if a series fails."""
+def pull_back(
+    system: System, refinements: Int[Array, ""], series: Series, cotangent: Readings
+) -> PyTree:
+    """The gradient of sum(cotangent * readings) in the parameter; NaN if a series fails.
+
+    `series` is the solution's. The earlier steps are made again, and so is the last if it was
+    solved in another batch, with another plan.
+    """
     stepper = _Stepper(system, refinements)
     stride = -(-stepper.num_steps // NUM_CHECKPOINTS)
 
@@ -106,13 +129,27 @@ def pull_back(system: System, refinements: Int[Array, ""], cotangent: Readings) 
     saved = jnp.broadcast_to(system.initial, (NUM_CHECKPOINTS, *system.initial.shape))
     saved = lax.fori_loop(0, (stepper.num_steps - 1) // stride, save, saved)
 
-    def step_back(done: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        index = stepper.num_steps - 1 - done
+    def remake(index: Array, series: Series) -> Series:
         slot = index // stride
-        return stepper.retreat(index, run(slot * stride, index, saved[slot]), cotangent, *carry)
+        _, _, converged, new = stepper.advance(
+            index, run(slot * stride, index, saved[slot]), series
+        )
+        assert new is not None
+        return new._replace(at_end=jnp.where(converged, new.at_end, jnp.nan))
 
+    def step_back(done: Array, carry: tuple[Series, State, PyTree]) -> tuple[Series, State, PyTree]:
+        # A loop of one turn or none: unlike `lax.cond`, it leaves the terms where they are.
+        series = lax.while_loop(
+            lambda c: c[0],
+            lambda c: (c[0] & False, remake(stepper.num_steps - 1 - done, c[1])),
+            ((done > 0) | ~is_same_plan, carry[0]),
+        )[1]
+        return series, *stepper.retreat(series, cotangent, *carry[1:])
+
+    rounding = 8 * jnp.finfo(stepper.plan.dtype).eps
+    is_same_plan = jnp.all(jnp.abs(series.plan - stepper.plan) <= rounding * stepper.plan)
     zeros = jnp.zeros_like(system.initial), jax.tree.map(jnp.zeros_like, system.parameter)
-    return lax.fori_loop(0, stepper.num_steps, step_back, zeros)[1]
+    return lax.fori_loop(0, stepper.num_steps, step_back, (series, *zeros))[2]
 
 
 def coefficients(z: Float[Array, " n"], g: Float[Array, ""]) -> Float[Array, "terms n"]:
@@ -155,33 +192,33 @@ class _Stepper:
         fewest = jnp.maximum(jnp.ceil(self.s * duration / STEP_REACH), 1)
         self.num_steps = fewest.astype(jnp.int32) << refinements
         self.step = duration / self.num_steps.astype(duration.dtype)
+        self.plan = jnp.stack([self.s, self.step])
 
-    def advance(self, index: Array, state: State) -> tuple[Readings, State, Bool[Array, ""]]:
-        """The readings that fall in this step (others are zero), and the state at its end."""
+    def advance(
+        self, index: Array, state: State, series: Series | None = None
+    ) -> tuple[Readings, State, Bool[Array, ""], Series | None]:
+        """The readings that fall in this step (others are zero), and the state at its end.
+
+        Given a series to overwrite, it also keeps this step's.
+        """
         at_times, at_end = self._weights(index)
 
-        def add(total: tuple[Array, State], k: Array, term: State) -> tuple[Array, State]:
-            probed = _contract(self.system.probes, term, 2)
-            return lax.dynamic_update_index_in_dim(total[0], probed, k, 0), total[1] + at_end[
-                k
-            ] * term
+        def add(total: tuple, k: Array, term: State) -> tuple:
+            probed, end, terms = total
+            probed = _put(probed, k, _contract(self.system.probes, term, 2))
+            return probed, end + at_end[k] * term, None if terms is None else _put(terms, k, term)
 
-        empty = _zeros(self.system, MAX_TERMS, len(self.system.probes)), jnp.zeros_like(state)
-        (probed, state), _, converged = self._fold(add, empty, state, at_end)
-        return _contract(at_times.T, probed, 1), state, converged
+        probed = _zeros(self.system, MAX_TERMS, len(self.system.probes))
+        empty = probed, jnp.zeros_like(state), series and series.terms
+        (probed, state, terms), last, converged = self._fold(add, empty, state, at_end)
+        series = series and Series(terms, last, at_times, at_end, self.plan)
+        return _contract(at_times.T, probed, 1), state, converged, series
 
     def retreat(
-        self, index: Array, state: State, cotangent: Readings, adjoint: State, gradient: PyTree
-    ) -> tuple[State, Array]:
-        """Carry the adjoint state back over the step that starts at `state`."""
-        at_times, at_end = self._weights(index)
-        empty = _zeros(self.system, MAX_TERMS, *state.shape[:-1])
-        terms, last, converged = self._fold(
-            lambda terms, k, term: lax.dynamic_update_index_in_dim(terms, term, k, 0),
-            empty,
-            state,
-            at_end,
-        )
+        self, series: Series, cotangent: Readings, adjoint: State, gradient: PyTree
+    ) -> tuple[State, PyTree]:
+        """Carry the adjoint state back over one step."""
+        terms, last, at_times, at_end, _ = series
         probed = _contract(at_times, cotangent, 1)
         probes = jnp.moveaxis(self.system.probes, 0, -1)
 
@@ -191,14 +228,16 @@ class _Stepper:
         def clenshaw(done: Array, carry: tuple[State, State, Array]) -> tuple[State, State, Array]:
             current, above, gradient = carry
             k = last - 1 - done
-            _, transpose = jax.vjp(self._shifted, self.system.parameter, terms[k])
-            to_parameter, to_state = transpose(current)
+            to_parameter, to_state = self.system.transpose(
+                self.system.parameter, terms[k], 2 / self.s * current
+            )
+            to_state += 2 / self.s * self.a * current
             gradient = jax.tree.map(jnp.add, gradient, to_parameter)
             return source(k) + to_state - self.g * above, current, gradient
 
-        start = source(last), jnp.zeros_like(state), gradient
+        start = source(last), jnp.zeros_like(adjoint), gradient
         adjoint, _, gradient = lax.fori_loop(0, last, clenshaw, start)
-        return adjoint, jax.tree.map(lambda x: jnp.where(converged, x, jnp.nan), gradient)
+        return adjoint, gradient
 
     def _shifted(self, parameter: PyTree, v: State) -> State:
         return 2 / self.s * (self.system.apply(parameter, v) + self.a * v)
@@ -244,6 +283,19 @@ class _Stepper:
         start = first, unit, state, jnp.zeros_like(state), add(total, first, state)
         last, size, _, _, total = lax.while_loop(unfinished, extend, start)
         return total, last, size <= tolerance
+
+
+def _blank_series(system: System) -> Series:
+    def zeros(*shape: int, dtype: Any = None) -> Array:
+        return jnp.zeros_like(system.frequency, dtype, shape=shape)
+
+    terms = _zeros(system, MAX_TERMS, *system.initial.shape[:-1])
+    weights = zeros(MAX_TERMS, len(system.times)), zeros(MAX_TERMS)
+    return Series(terms, zeros(dtype=jnp.int32), *weights, zeros(2))
+
+
+def _put(stack: Array, k: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(stack, value, k, 0)
 
 
 def _largest_norm(v: State) -> Float[Array, ""]:

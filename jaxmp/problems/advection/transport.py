@@ -132,6 +132,17 @@ class Transport(eqx.Module):
         retained = _disc(len(theta) // 2)[..., None]
         return self.kappa * _laplacian(theta) - jnp.where(retained, advection, 0)
 
+    def _transpose(self, flow: Velocity, theta: Modes, adjoint: Modes) -> tuple[Velocity, Modes]:
+        """The gradients of adjoint . tendency, among flows with no divergence and retained modes.
+
+        By parts, advection changes sign. So the adjoint needs only the solver's own transforms.
+        """
+        matrix, retained = self.scalar_basis, _disc(len(theta) // 2)[..., None]
+        d_dx, d_dy = _gradient(matrix, jnp.where(retained, adjoint, 0))
+        advection = _to_modes(matrix, flow[0] * d_dx + flow[1] * d_dy)
+        values = _to_grid(matrix / len(matrix), matrix / len(matrix), theta)
+        return (values * d_dx, values * d_dy), self.kappa * _laplacian(adjoint) + advection
+
     def _system(self, flow: Velocity) -> tuple[chebyshev.System, Bool[Array, " batch"]]:
         """The equation for a batch of flows, and which of them fit within `max_steps`.
 
@@ -146,6 +157,7 @@ class Transport(eqx.Module):
         frequency = jnp.where(solvable, frequency, 0).max()
         system = chebyshev.System(
             apply=self._tendency,
+            transpose=self._transpose,
             parameter=tuple(jnp.where(solvable[None, None], part, 0) for part in flow),
             initial=self.initial[..., None] + jnp.zeros_like(speed)[None, None],
             probes=self.probes,
@@ -281,36 +293,53 @@ def _merging_vmaps(solver: Callable[..., Any]) -> Callable[..., Any]:
     return merged
 
 
-@_merging_vmaps
-def _solve(model: Transport, q: Float[Array, "batch coefficients"]) -> tuple[Array, Array]:
+def _readings(model: Transport, q: Array, *, keep_series: bool) -> tuple[Array, chebyshev.Solution]:
     system, solvable = model._system(model._flow(q.T))
-    solution = chebyshev.solve(system)
+    solution = chebyshev.solve(system, keep_series=keep_series)
     valid = (solvable & solution.converged)[:, None, None]
-    readings = jnp.where(valid, jnp.moveaxis(solution.readings, -1, 0), jnp.nan)
-    return readings, jnp.full(len(q), solution.refinements)
+    return jnp.where(valid, jnp.moveaxis(solution.readings, -1, 0), jnp.nan), solution
 
 
 @_merging_vmaps
-def _pull_back(model: Transport, q: Array, refinements: Array, cotangent: Array) -> Array:
+def _solve(model: Transport, q: Float[Array, "batch coefficients"]) -> Array:
+    return _readings(model, q, keep_series=False)[0]
+
+
+@_merging_vmaps
+def _solve_and_keep(model: Transport, q: Array) -> tuple[Array, tuple[Array, ...]]:
+    """Also the refinements and the last step's series, each with the batch on its first axis."""
+    readings, solution = _readings(model, q, keep_series=True)
+    terms, *shared = solution.series  # type: ignore[misc]
+    shared[-1] = jnp.where(solution.converged, shared[-1], jnp.nan)  # a failed plan fits no other
+    each = (jnp.broadcast_to(x, (len(q), *x.shape)) for x in (solution.refinements, *shared))
+    return readings, (jnp.moveaxis(terms, -1, 0), *each)
+
+
+@_merging_vmaps
+def _pull_back(model: Transport, q: Array, cotangent: Array, *kept: Array) -> Array:
+    terms, refinements, last, at_times, at_end, plans = kept
+    plan = jnp.where(jnp.all(plans == plans[:1]), plans[0], jnp.nan)
+    series = chebyshev.Series(jnp.moveaxis(terms, 0, -1), last.min(), at_times[0], at_end[0], plan)
     flow, to_coefficients = jax.vjp(model._flow, q.T)
     system, solvable = model._system(flow)
-    gradient = chebyshev.pull_back(system, refinements.max(), jnp.moveaxis(cotangent, 0, -1))
+    cotangent = jnp.moveaxis(cotangent, 0, -1)
+    gradient = chebyshev.pull_back(system, refinements.max(), series, cotangent)
     return jnp.where(solvable[:, None], to_coefficients(gradient)[0].T, jnp.nan)
 
 
 @eqx.filter_custom_vjp
 def _observe(q: Array, model: Transport) -> Array:
-    return _solve(model, q[None])[0][0]
+    return _solve(model, q[None])[0]
 
 
 @_observe.def_fwd
-def _observe_forward(perturbed: bool, q: Array, model: Transport) -> tuple[Array, Array]:
-    readings, refinements = _solve(model, q[None])
-    return readings[0], refinements
+def _observe_forward(perturbed: bool, q: Array, model: Transport) -> tuple[Array, Any]:
+    readings, kept = _solve_and_keep(model, q[None])
+    return readings[0], kept
 
 
 @_observe.def_bwd
 def _observe_backward(
-    refinements: Array, cotangent: Array, perturbed: bool, q: Array, model: Transport
+    kept: Any, cotangent: Array, perturbed: bool, q: Array, model: Transport
 ) -> Array:
-    return _pull_back(model, q[None], refinements, cotangent[None])[0]
+    return _pull_back(model, q[None], cotangent[None], *kept)[0]

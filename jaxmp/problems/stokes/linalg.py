@@ -1,11 +1,13 @@
 """Linear solvers for matrices whose symmetric part is positive definite, which need no pivoting.
 
 They stand in for LAPACK, which takes small matrices one at a time and spreads larger ones over
-threads that compete with the chains. Their loops stay rolled, which keeps compilation short.
+threads that compete with the chains. Their loops stay rolled, which keeps compilation short. A
+derivative does not go through those loops: it solves the linearised equations instead.
 """
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -15,8 +17,22 @@ _PANEL = 32
 _LANES = 32
 
 
+@jax.custom_jvp
 def solve_dense(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
     """Solve a dense system by block elimination, so that matrix products do most of the work."""
+    return _solve_in_panels(matrix, rhs, inverts=False)[:, -1]
+
+
+@solve_dense.defjvp
+def _solve_dense_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
+    solved = _solve_in_panels(*primals, inverts=True)
+    inverse, x = solved[:, : len(solved)], solved[:, -1]
+    residual = tangents[1] - jnp.sum(tangents[0] * x[None], axis=1)
+    return x, jnp.matmul(inverse, residual, precision="highest")
+
+
+def _solve_in_panels(matrix: Array, rhs: Array, *, inverts: bool) -> Array:
+    """Gauss-Jordan on [A b]. The columns that it clears can hold A⁻¹, at almost no cost."""
     size, padding = len(rhs), -len(rhs) % _PANEL
     identity = jnp.eye(size + padding, dtype=rhs.dtype)
     system = jnp.column_stack([identity.at[:size, :size].set(matrix), jnp.pad(rhs, (0, padding))])
@@ -25,18 +41,54 @@ def solve_dense(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[A
         start = panel * _PANEL
         rows, columns = _slice(system, start, _PANEL, 0), _slice(system, start, _PANEL, 1)
         pivot = jnp.hstack([_slice(rows, start, _PANEL, 1), identity[:_PANEL, :_PANEL]])
+        if inverts:
+            cleared = _slice(identity, start, _PANEL, 1)
+            system = lax.dynamic_update_slice_in_dim(system, cleared, start, 1)
+            rows = _slice(system, start, _PANEL, 0)
         rows = jnp.matmul(_eliminate(pivot), rows, precision="highest")
         system -= jnp.matmul(columns, rows, precision="highest")
         return lax.dynamic_update_slice_in_dim(system, rows, start, 0)
 
-    return lax.fori_loop(0, len(system) // _PANEL, step, system)[:size, -1]
+    return lax.fori_loop(0, len(system) // _PANEL, step, system)[:size]
 
 
+@jax.custom_jvp
 def solve_ring(elements: Float[Array, "2*b 2*b+1 n"]) -> Float[Array, "b n"]:
     """Solve the periodic block-tridiagonal system of a ring of finite elements.
 
     Element j joins the b unknowns of node j to those of node j + 1. It is given as its matrix,
     with its load as one more column.
+    """
+    return _solve_in_arcs(elements)
+
+
+@solve_ring.defjvp
+def _solve_ring_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """A x = f gives A dx = df − dA x."""
+    matrices, change = primals[0][:, :-1], tangents[0]
+    x = solve_ring(*primals)
+
+    def times(matrices: Array, x: Array) -> Array:
+        ends = jnp.concatenate([x, jnp.roll(x, -1, axis=1)])
+        return jnp.sum(matrices * ends[None], axis=1)
+
+    def assemble(loads: Array) -> Array:
+        return loads[: len(x)] + jnp.roll(loads[len(x) :], 1, axis=1)
+
+    def solve(matrices: Array, f: Array) -> Array:
+        loads = jnp.concatenate([f, jnp.zeros_like(f)])
+        return _solve_in_arcs(jnp.concatenate([matrices, loads[:, None]], axis=1))
+
+    return x, lax.custom_linear_solve(
+        lambda y: assemble(times(matrices, y)),
+        assemble(change[:, -1] - times(change[:, :-1], x)),
+        lambda _, f: solve(matrices, f),
+        lambda _, f: solve(matrices.swapaxes(0, 1), f),
+    )
+
+
+def _solve_in_arcs(elements: Float[Array, "2*b 2*b+1 n"]) -> Float[Array, "b n"]:
+    """Elimination around a ring.
 
     The ring is cut into arcs, which lie side by side on the last axis for the sake of vector
     instructions. Eliminating an arc's inner nodes makes it one element of a shorter ring.
@@ -49,7 +101,7 @@ def solve_ring(elements: Float[Array, "2*b 2*b+1 n"]) -> Float[Array, "b n"]:
     num_arcs = math.gcd(n, _LANES) if n > _LANES else 1
     arcs = jnp.moveaxis(elements.reshape(2 * b, 2 * b + 1, num_arcs, -1), -1, 0)
     joined, inner_rows = lax.scan(_join, arcs[0], arcs[1:])
-    first = solve_ring(joined)
+    first = _solve_in_arcs(joined)
 
     def substitute(following: Array, rows: Array) -> tuple[Array, Array]:
         known = jnp.concatenate([first, following])

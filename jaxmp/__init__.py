@@ -19,6 +19,7 @@ from jaxmp.models.black_box import black_box
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.moves.selection import Barker, ForcedMove, Metropolis
 from jaxmp.samplers.hamiltonian import mhmc, mhmc_resampling
+from jaxmp.samplers.hilbert import hilbert_hmc
 from jaxmp.samplers.independent import conditionally_independent, direct, independence
 from jaxmp.samplers.involutive import involutive, involutive_resampling
 from jaxmp.samplers.pcn import mpcn, pcn
@@ -44,6 +45,7 @@ __all__ = [
     "cycle",
     "direct",
     "fields",
+    "hilbert_hmc",
     "independence",
     "involutive",
     "involutive_resampling",

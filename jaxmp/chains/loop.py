@@ -67,6 +67,7 @@ class Job(eqx.Module):
     stamp: Any = eqx.field(static=True, default=None)  # see `freshness`
     lookahead: int | None = eqx.field(static=True, default=None)
     axis: str | None = eqx.field(static=True, default=None)  # of the `vmap` over chains, if any
+    is_dense: bool = eqx.field(static=True, default=False)  # whether warm-up learns correlations
 
     def frozen(self, chain: Chain) -> Sampler:
         if chain.tuners is None:

@@ -13,7 +13,6 @@ from jaxmp.chains.loop import Chain, Cost, Job
 from jaxmp.chains.monitor import Monitor
 from jaxmp.chains.result import Result
 from jaxmp.chains.warmup import tuning
-from jaxmp.chains.warmup.tuners import survey_steps
 from jaxmp.support import memory, trees
 
 
@@ -39,8 +38,7 @@ class Run:
             1 if may_stop_early else num_steps,
         )
         self.evaluations, self.rounds = np.zeros((2, num_chains), np.int64)
-        has_spread = chains.tuners is not None and tuning.has_spread(chains.tuners)
-        self.surveys = survey_steps(num_warmup) if has_spread else []
+        self.surveys = tuning.surveys(chains.tuners, num_warmup)
         statistics = engine.report["statistics"] if engine.job.stores else {}
         self._step_stats = {
             name: x for name, x in statistics.items() if not x.shape and not name.startswith("log_")
@@ -84,6 +82,8 @@ class Run:
             chains, cost, *_ = run(loop.draw, chains, self.done, n, loop.WARMUP, 0, limit)
         else:
             chains, cost = run(loop.tune, chains, self.done, n, self.num_warmup, limit)
+        if self.done + n == self.num_warmup:
+            chains = chains._replace(tuners=tuning.pooled(chains.tuners))
         self.chains = chains
         self.count(cost, n)
         for cost in costs:

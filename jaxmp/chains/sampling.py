@@ -21,6 +21,7 @@ from jaxmp.chains.recovery import Recovery
 from jaxmp.chains.result import Result
 from jaxmp.chains.run import Run
 from jaxmp.chains.stopping import Goal
+from jaxmp.chains.warmup.tuning import checked_adapt
 from jaxmp.samplers.foreign import as_sampler
 from jaxmp.support import checks, host, precision, trees
 from jaxmp.support.trees import Position
@@ -35,7 +36,7 @@ def sample(
     *,
     num_steps: int,
     num_warmup: int = 1000,
-    adapt: bool = True,
+    adapt: bool | Literal["dense"] = True,
     num_chains: int = 1,
     positions: Position = None,
     thin: int = 1,
@@ -54,7 +55,8 @@ def sample(
         position: the start of every chain. With no start, chains begin at prior draws.
         num_steps: steps after warm-up.
         num_warmup: steps that are discarded.
-        adapt: whether warm-up tunes the sampler. Each chain is tuned by itself.
+        adapt: whether warm-up tunes the sampler. Each chain is tuned by itself. With "dense",
+            HMC, the random walks and the simplex learn correlations as well as scales.
         positions: one start a chain, on a leading axis or in a list.
         thin: keep draws `thin`, 2 `thin`, …. Rates and estimates use every step.
         keep: `keep(position)` is what gets stored. False stores nothing.
@@ -80,7 +82,17 @@ def sample(
     kept = None if keep is False else trees.as_optional_function("keep", keep)
     if lookahead is not None:
         lookahead, _ = checks.count("lookahead", lookahead), core(sampler)
-    job = Job(sampler, kept, keep is not False, checks.count("thin", thin), 1, None, lookahead)
+    adapt = checked_adapt(adapt)
+    job = Job(
+        sampler,
+        kept,
+        keep is not False,
+        checks.count("thin", thin),
+        1,
+        None,
+        lookahead,
+        is_dense=adapt == "dense",
+    )
     goal = None if until_ess is None else Goal(checks.count("until_ess", until_ess))
     positions, num_chains = starts.given_starts(
         sampler, position, positions, checks.count("num_chains", num_chains)

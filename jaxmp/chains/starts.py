@@ -122,7 +122,11 @@ def _start(
         chain = Chain(jax.random.key_data(noise.subkey(key, index)), None, None)
         position = _first_position(noise.subkey(chain.key(loop.START), attempt), sampler, position)
         state = sampler.init(position, chain.key(loop.INIT))
-        tuners = tuning.start_tuning(sampler, state, job.stamp, amend) if adapts else None
+        tuners = (
+            tuning.start_tuning(sampler, state, job.stamp, amend, is_dense=job.is_dense)
+            if adapts
+            else None
+        )
         ahead = None
         if job.lookahead is not None:  # with others, a chain needs room to get ahead of them
             queue = Queue.empty(job.lookahead * (1 if len(tries) == 1 else 3), state)

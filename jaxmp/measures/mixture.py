@@ -118,6 +118,10 @@ class StudentMixture(Invariant):
         """log N(z; 0, I) − log self(z), with all constants."""
         return -logsumexp(self._log_parts(z)[0])
 
+    def log_shares(self, z: White) -> Float[Array, " k"]:
+        """The log probability of each component, given the point that it made."""
+        return jax.nn.log_softmax(self._log_parts(z)[0])
+
     def log_ratio_of(self, prior: Any = None) -> Any:
         """`log_ratio` as a PyTree. The prior of the white vector is always N(0, I)."""
         return jax.tree_util.Partial(StudentMixture.log_ratio, self)

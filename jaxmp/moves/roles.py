@@ -9,8 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxmp.measures.low_rank import LowRank
 from jaxmp.support import trees
 from jaxmp.support.trees import Position, Scalar
+
+MOST_STEPS = 1024  # the longest mean `Length`
 
 
 class Work(NamedTuple):
@@ -97,6 +100,31 @@ class Spread(NamedTuple):
     value: PyTree
 
 
+class Frame(NamedTuple):
+    """A Gaussian over the flattened signal, with correlations if its root has directions.
+
+    Attributes:
+        width: the target's largest standard deviation, in the frame's own coordinates.
+        unit: a factor on the step size, which makes up for each change of frame.
+    """
+
+    mean: Array
+    root: LowRank
+    width: Array
+    unit: Array
+
+    @classmethod
+    def of(cls, root: LowRank) -> "Frame":
+        one = jnp.ones_like(root.std[..., 0])
+        return cls(jnp.zeros_like(root.std), root, one, one)
+
+
+class Length(NamedTuple):
+    """The log of a number of steps, which follows its signal and ends the same in all chains."""
+
+    value: Array
+
+
 class Note(NamedTuple):
     """Anything else that warm-up learns: at each step, its signal takes its place."""
 
@@ -107,13 +135,14 @@ class Signal(NamedTuple):
     """One step's evidence for a `Dial` (positive to raise it) or a `Spread` (a point).
 
     A dial with a `reward` is then turned further, to the highest mean reward at which the
-    mean `slack` is still positive.
+    mean `slack` is still positive. A `Frame` takes a point, and any `gradient` there.
     """
 
     value: PyTree
     is_active: Any = True
     reward: Array | None = None
     slack: Array | None = None
+    gradient: PyTree = None
 
 
 class Tuning(trees.Node):

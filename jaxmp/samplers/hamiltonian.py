@@ -1,28 +1,33 @@
 """Hamiltonian Monte Carlo with every point of the trajectory as a proposal."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.measures import noise, roots
-from jaxmp.moves import cloud, weighing
-from jaxmp.moves.batches import Average
+from jaxmp.measures.low_rank import LowRank
 from jaxmp.moves.options import Keywords, Options
-from jaxmp.moves.protocol import Heat, Info, Temperable
-from jaxmp.moves.roles import Dial, Signal, Spread, Work
+from jaxmp.moves.protocol import Heat, Sampler, Temperable
+from jaxmp.moves.roles import Dial, Frame, Signal, Spread, Work
 from jaxmp.moves.selection import Metropolis, usable
-from jaxmp.samplers.integrators import Integrator, PhasePoint, leapfrog, trajectory
-from jaxmp.samplers.survey import resized
+from jaxmp.moves.weighing import evaluate
+from jaxmp.samplers import self_tuning
+from jaxmp.samplers.integrators import Integrator, leapfrog
+from jaxmp.samplers.leapfrog import (
+    Leapfrog,
+    mass_parameters,
+    mass_root,
+    or_identity,
+    path_of,
+    surveyed_mass,
+)
+from jaxmp.samplers.trajectories import TARGET_RATE, HamiltonianInfo, HamiltonianState, among_all
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
-
-_DIVERGENCE = 1000.0  # an energy error beyond this is reported
-_TARGET_RATE = 0.8  # for the mean of min(1, exp(−energy error)) over a trajectory
 
 
 def mhmc(
@@ -56,126 +61,71 @@ def mhmc(
             "mhmc takes only the Metropolis selection and num_jumps=1: Barker's rule, forced "
             "moves and repeated jumps are biased on a forward-only trajectory. Use mhmc_resampling."
         )
-    return Hamiltonian(logdensity_fn, checked, step_size, inverse_mass_matrix, integrator, False)
+    checks.positive("step_size", step_size)
+    fn, parts = _checked(logdensity_fn, inverse_mass_matrix, integrator)
+    step = checks.scalar("step_size", step_size)
+    return Hamiltonian(fn, self_tuning.sequential(checked), step, *parts, runs_both_ways=False)
 
 
 def mhmc_resampling(
     logdensity_fn: LogDensity,
     *,
-    num_proposals: int,
-    step_size: float,
+    num_proposals: int | None = None,
+    step_size: float = 0.3,
+    mean_length: float | None = None,
     inverse_mass_matrix: Any = None,
     integrator: Integrator = leapfrog,
     **options: Unpack[Keywords],
-) -> "Hamiltonian":
+) -> Sampler:
     """Multiproposal HMC with resampling: Algorithm 4.5 of Glatt-Holtz et al.
 
     The current point is number k of a trajectory of p + 1, which runs both ways from it. The
     weights are exp(−H), under any `selection` and `num_jumps`. See `mhmc` for the rest.
+
+    With no `num_proposals`, warm-up sets the length as well as the step and the mass, and the
+    chain jumps between a trajectory's ends. `mean_length` is then as in `hilbert_hmc`.
+
+    Example:
+        >>> sampler = jaxmp.mhmc_resampling(lambda x: -jnp.sum(x**2))
+        >>> state, info = jax.jit(sampler.step)(jax.random.key(0), sampler.init(jnp.ones(2)))
     """
-    checked = Options(num_proposals, **options)
-    checked.selection.check(checked.num_proposals, symmetric=True)
-    return Hamiltonian(logdensity_fn, checked, step_size, inverse_mass_matrix, integrator, True)
+    checked, step, length = self_tuning.checked(num_proposals, step_size, mean_length, options)
+    fn, parts = _checked(logdensity_fn, inverse_mass_matrix, integrator)
+    if length is None:
+        return Hamiltonian(fn, checked, step, *parts, runs_both_ways=True)
+    return Leapfrog(fn, checked, step, length, None, *parts)
 
 
-class HamiltonianState(NamedTuple):
-    position: Position
-    logdensity: Scalar
-    logdensity_grad: Position
-    index: Array  # type: ignore[assignment]  # k of Algorithm 4.5, as in `IndexedState`
-
-
-class HamiltonianInfo(Info):
-    is_divergent: Bool[Array, ""]
+def _checked(fn: LogDensity, inverse_mass: Any, integrator: Any) -> tuple[Any, tuple[Any, Any]]:
+    parts = mass_root(inverse_mass), trees.as_function("integrator", integrator)
+    return trees.as_function("logdensity_fn", fn), parts
 
 
 class Hamiltonian(Temperable):
+    """A fixed number of steps, all of one size."""
+
     logdensity_fn: LogDensity
     options: Options
     step_size: Scalar
-    root: roots.Diagonal | roots.Dense | None  # of the inverse mass matrix
+    root: roots.Diagonal | roots.Dense | LowRank | None  # of the inverse mass matrix
     integrator: Callable[..., Any]
     runs_both_ways: bool = eqx.field(static=True)
-
-    def __init__(
-        self,
-        fn: LogDensity,
-        options: Options,
-        step_size: float,
-        inverse_mass: Any,
-        integrator: Integrator,
-        runs_both_ways: bool,
-    ) -> None:
-        if options.batch_size is not None or options.mesh is not None:
-            raise ValueError("A trajectory is sequential: omit batch_size and mesh.")
-        checks.positive("step_size", step_size)
-        self.logdensity_fn, self.options = trees.as_function("logdensity_fn", fn), options
-        self.step_size = checks.scalar("step_size", step_size)
-        self.integrator = trees.as_function("integrator", integrator)
-        self.runs_both_ways, self.root = runs_both_ways, None
-        if np.ndim(inverse_mass) > 1:
-            self.root = roots.Dense("inverse_mass_matrix", inverse_mass)
-        elif inverse_mass is not None:
-            checks.positive("inverse_mass_matrix", inverse_mass)
-            self.root = roots.Diagonal(jnp.sqrt(jnp.ravel(jnp.asarray(inverse_mass))))
 
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> HamiltonianState:
         position = self.conform(position)
         if self.root is not None:
             self.root.check_fits("inverse_mass_matrix", position)
-        value, grad = jax.value_and_grad(self._logdensity)(position)
+        value, grad = jax.value_and_grad(evaluate, 1)(self.logdensity_fn, position)
         return HamiltonianState(position, usable(value), grad, jnp.int32(-1))
-
-    def _logdensity(self, position: Position) -> Scalar:
-        return weighing.evaluate(self.logdensity_fn, position)
-
-    def _root(self, position: Position) -> roots.Root:
-        return self.root or roots.Diagonal(jnp.ones_like(trees.ravel(position)))
 
     def tempered_step(
         self, key: PRNGKeyArray, state: HamiltonianState, heat: Heat | None
     ) -> tuple[HamiltonianState, HamiltonianInfo]:
-        key, options, q = checks.key(key), self.options, state.position
-        p, root = options.num_proposals, self._root(q)
-        k = noise.index_or_uniform(key, state.index, p + 1) if self.runs_both_ways else 0
-
-        def logdensity(x: Position) -> Scalar:
-            return self._logdensity(x) if heat is None else heat(self._logdensity(x), x)
-
-        def kinetic_energy(momentum: Position, position: Position = None) -> Scalar:
-            return 0.5 * jnp.sum(root.transpose(trees.ravel(momentum)) ** 2)
-
-        white = noise.normal(key, 0, trees.size(q), trees.dtype(q))
-        momentum = trees.cast(trees.unravel(jax.vjp(root.whiten, white)[1](white)[0], q), q)
-        start = PhasePoint(q, momentum, *_heated(state, heat))
-        points = trajectory(
-            self.integrator(logdensity, kinetic_energy), start, self.step_size, k, p
-        )
-        raw = points.logdensity - trees.cast(jax.vmap(kinetic_energy)(points.momentum), start[2])
-        log_weights = usable(raw)
-
-        def states(slot: Array) -> HamiltonianState:
-            x, _, value, grad = trees.take(points, slot)
-            if heat is not None:  # the trajectory has only tempered values
-                value, grad = jax.value_and_grad(self._logdensity)(x)
-            return HamiltonianState(x, usable(value), grad, (k + slot) % (p + 1))
-
-        average = None
-        if options.observable is not None:
-            rule: Any = options.selection
-            offers = None if self.runs_both_ways else rule.offers(p)[1:]
-            values = jax.vmap(options.observe)(points.position)
-            average = Average.empty(trees.take(values, 0), raw.dtype).add(
-                weighing.log_shares(log_weights[1:], log_weights[0], offers),
-                trees.take(values, slice(1, None)),
-            )
-        num_nonfinite = jnp.sum(~(raw[1:] < jnp.inf), dtype=jnp.int32)
-        weighed = weighing.Weighed(states, log_weights, num_nonfinite, average)
-        moved, info, _ = cloud.select(key, options, weighed, k, offered=not self.runs_both_ways)
-        rate = jnp.exp(weighing.log_shares(log_weights[1:], log_weights[0], jnp.ones(p))).mean()
-        is_divergent = ~jnp.all(log_weights[0] - log_weights[1:] < _DIVERGENCE)
-        fields = vars(info) | {"tuning_rate": rate}
-        return moved, HamiltonianInfo(**fields, is_divergent=is_divergent)
+        key, root = checks.key(key), or_identity(self.root, state.position)
+        size = self.options.num_proposals + 1
+        k = noise.index_or_uniform(key, state.index, size) if self.runs_both_ways else None
+        path = path_of(self.logdensity_fn, self.integrator, root, key, state, heat, self.step_size)
+        return among_all(key, self.options, path, k)
 
     def observe(self, position: Position) -> Any:
         return self.options.observe(position)
@@ -190,37 +140,28 @@ class Hamiltonian(Temperable):
         return Work(self.options.num_jumps, 1)
 
     def parameters(self, state: HamiltonianState) -> dict[str, Array]:
-        if not isinstance(self.root, roots.Diagonal):
-            return {"step_size": self.step_size}
-        return {"step_size": self.step_size, "inverse_mass_matrix": self.root.std**2}
+        return {"step_size": self.step_size} | mass_parameters(self.root)
 
-    def dials(self, state: HamiltonianState) -> dict[str, Dial | Spread]:
-        size, root = {"size": Dial(jnp.log(self.step_size))}, self._root(state.position)
-        return size | ({"shape": Spread(root.std)} if isinstance(root, roots.Diagonal) else {})
+    def dials(self, state: HamiltonianState) -> dict[str, Any]:
+        size, root = {"size": Dial(jnp.log(self.step_size))}, or_identity(self.root, state.position)
+        if isinstance(root, roots.Dense):
+            return size
+        return size | {"shape": Frame.of(root) if isinstance(root, LowRank) else Spread(root.std)}
 
     def signals(self, state: HamiltonianState, info: HamiltonianInfo) -> dict[str, Signal]:
-        size = {"size": Signal(info.tuning_rate - _TARGET_RATE)}
-        is_dense = isinstance(self.root, roots.Dense)
-        return size if is_dense else size | {"shape": Signal(trees.ravel(state.position))}
+        size = {"size": Signal(info.tuning_rate - TARGET_RATE)}
+        if isinstance(self.root, roots.Dense):
+            return size
+        return size | {"shape": Signal(trees.ravel(info.probe[0]), gradient=info.probe[1])}
 
     def surveyed(self, dials: Any, state: HamiltonianState, floor: Any, heat: Any = None) -> Any:
-        if not isinstance(dials.get("shape"), Spread):
-            return dials, Work()
-        size, std = jnp.exp(dials["size"].value), dials["shape"].value
-        usual = std.size**-0.25
-        steps, work = resized(self.logdensity_fn, heat, state.position, size * std, usual, floor)
-        return dials | {"shape": Spread((steps / size).astype(std.dtype))}, work
+        return surveyed_mass(self.logdensity_fn, dials, state, floor, heat)
 
-    def tuned(self, dials: dict[str, Dial | Spread]) -> "Hamiltonian":
-        root = roots.Diagonal(dials["shape"].value) if "shape" in dials else self.root
-        return trees.replace(self, step_size=jnp.exp(dials["size"].value), root=root)
-
-
-def _heated(state: HamiltonianState, heat: Heat | None) -> tuple[Scalar, Position]:
-    """The tempered density and its gradient, by the chain rule from the stored ones."""
-    if heat is None:
-        return state.logdensity, state.logdensity_grad
-    value, (slope, grad) = jax.value_and_grad(lambda *args: heat(*args), argnums=(0, 1))(
-        state.logdensity, state.position
-    )
-    return value, trees.add(grad, state.logdensity_grad, slope)
+    def tuned(self, dials: dict[str, Any]) -> "Hamiltonian":
+        size, shape = jnp.exp(dials["size"].value), dials.get("shape")
+        if isinstance(shape, Frame):
+            return trees.replace(
+                self, step_size=size * shape.unit.astype(size.dtype), root=shape.root
+            )
+        root = self.root if shape is None else roots.Diagonal(shape.value)
+        return trees.replace(self, step_size=size, root=root)

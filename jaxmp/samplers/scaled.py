@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxmp.measures import roots
+from jaxmp.measures.low_rank import LowRank
 from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.options import Options
 from jaxmp.moves.protocol import Info, State
-from jaxmp.moves.roles import Dial, Signal, Spread, Work
-from jaxmp.samplers.survey import resized
+from jaxmp.moves.roles import Dial, Frame, Signal, Spread
+from jaxmp.samplers.survey import reshaped
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position
 
@@ -20,7 +21,7 @@ class ScaledSampler(CloudSampler):
     """Steps are `step_size` · L z, with L Lᵀ = `cov` or the identity."""
 
     step_size: PyTree
-    root: roots.Dense | None
+    root: roots.Dense | LowRank | None  # the user's, or what a dense warm-up has learnt
 
     def __init__(self, fn: LogDensity, options: Options, step_size: PyTree, cov: Any) -> None:
         checks.positive("step_size", step_size)
@@ -47,29 +48,33 @@ class ScaledSampler(CloudSampler):
         return trees.ravel(trees.broadcast("step_size", self.step_size, position))
 
     def parameters(self, state: State) -> dict[str, PyTree]:
-        return {"step_size": self.step_size}
+        """Of a covariance of low rank, only each coordinate's own step is reported."""
+        if not isinstance(self.root, LowRank):
+            return {"step_size": self.step_size}
+        if (cov := self.root.covariance()).ndim == 2:
+            return {"step_size": self.step_size, "cov": cov}
+        return {"step_size": trees.unravel(self.step_size * jnp.sqrt(cov), state.position)}
 
-    def dials(self, state: State) -> dict[str, Dial | Spread]:
-        if self.root is not None:
-            return {"size": Dial(jnp.log(self.step_size))}
-        steps = trees.broadcast("step_size", self.step_size, state.position)
-        return {"size": Dial(jnp.zeros(())), "shape": Spread(steps)}
+    def dials(self, state: State) -> dict[str, Any]:
+        if self.root is None:
+            steps = trees.broadcast("step_size", self.step_size, state.position)
+            return {"size": Dial(jnp.zeros(())), "shape": Spread(steps)}
+        size = {"size": Dial(jnp.log(self.step_size))}
+        return size | {"shape": Frame.of(self.root)} if isinstance(self.root, LowRank) else size
 
     def signals(self, state: State, info: Info) -> dict[str, Signal]:
         size = {"size": Signal(info.tuning_rate - self.options.target_rate())}
-        return size if self.root is not None else size | {"shape": Signal(state.position)}
+        is_given = isinstance(self.root, roots.Dense)
+        return size if is_given else size | {"shape": Signal(state.position)}
 
     def surveyed(self, dials: Any, state: State, floor: Any, heat: Any = None) -> Any:
-        if not isinstance(dials.get("shape"), Spread):
-            return dials, Work()
-        size, shape, q = jnp.exp(dials["size"].value), dials["shape"].value, state.position
-        usual = 2.4 / math.sqrt(trees.size(q))
-        steps, work = resized(self.logdensity_fn, heat, q, size * trees.ravel(shape), usual, floor)
-        return dials | {
-            "shape": Spread(trees.cast(trees.unravel(steps / size, shape), shape))
-        }, work
+        usual = 2.4 / math.sqrt(trees.size(state.position))
+        return reshaped(self.logdensity_fn, heat, state.position, dials, usual, floor)
 
-    def tuned(self, dials: dict[str, Dial | Spread]) -> "ScaledSampler":
-        size = jnp.exp(dials["size"].value)
-        steps = size if self.root is not None else trees.scale(dials["shape"].value, size)
-        return trees.replace(self, step_size=steps)
+    def tuned(self, dials: dict[str, Any]) -> "ScaledSampler":
+        size, shape = jnp.exp(dials["size"].value), dials.get("shape")
+        if isinstance(shape, Frame):
+            return trees.replace(self, step_size=size, root=shape.root)
+        return trees.replace(
+            self, step_size=size if shape is None else trees.scale(shape.value, size)
+        )

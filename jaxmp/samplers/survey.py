@@ -5,7 +5,7 @@ a factor of 10¹⁰. The second difference of the log density gives it in a few 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmp.moves.protocol import Heat
-from jaxmp.moves.roles import Work
+from jaxmp.moves.roles import Frame, Spread, Work
 from jaxmp.moves.selection import usable
 from jaxmp.moves.weighing import evaluate
 from jaxmp.support import host, trees
@@ -23,6 +23,27 @@ _MOST_GROUPS = 256  # in more dimensions, neighbouring coordinates are probed to
 _MOST_ROUNDS = 24
 _LAG = np.log(8.0)  # the curvature at one point says little within this factor
 _STRIDE = np.log(100.0)  # the longest change of a length that no parabola vouches for
+
+
+def reshaped(
+    logdensity_fn: LogDensity,
+    heat: Heat | None,
+    position: Position,
+    dials: dict[str, Any],
+    usual: float,
+    floor: Scalar,
+) -> tuple[dict[str, Any], Work]:
+    """A sampler's dials, with the scales of any "shape" among them `resized`."""
+    if (shape := dials.get("shape")) is None:
+        return dials, Work()
+    size, is_frame = jnp.exp(dials["size"].value), isinstance(shape, Frame)
+    old = shape.root.std if is_frame else shape.value
+    steps, work = resized(logdensity_fn, heat, position, size * trees.ravel(old), usual, floor)
+    new = trees.cast(trees.unravel(steps / size, old), old)
+    if not is_frame:
+        return dials | {"shape": Spread(new)}, work
+    new = jnp.where(jnp.all(shape.root.scales == 1), new, old)  # learnt correlations are kept
+    return dials | {"shape": shape._replace(root=trees.replace(shape.root, std=new))}, work
 
 
 def resized(

@@ -54,14 +54,14 @@ def in_white_if_needed(
     """`make(fn, prior, reference, **options)`, for a maker that knows only Gaussian priors."""
     prior = check_prior("prior", prior)
     if isinstance(prior, Gaussian) and not isinstance(reference, WhiteFit):
-        return _with_cost(make(fn, prior, reference, **options), reference)
+        return with_cost(make(fn, prior, reference, **options), reference)
     white = None if reference is None else white_reference(reference, prior)
     fn = InWhite("loglikelihood_fn", fn, prior)
     sampler = make(fn, white_noise(prior), white, **_in_white(options, prior))
-    return Whitened(_with_cost(sampler, reference), prior)
+    return Whitened(with_cost(sampler, reference), prior)
 
 
-def _with_cost(sampler: Any, reference: Any) -> Any:
+def with_cost(sampler: Any, reference: Any) -> Any:
     if not (hasattr(reference, "num_evaluations") and hasattr(sampler, "spent")):
         return sampler
     counts = (reference.num_evaluations, reference.num_rounds)

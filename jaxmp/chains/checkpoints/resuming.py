@@ -99,7 +99,7 @@ class Checkpoint:
             "num_chains": len(run.chains.key_data),
             "key": run.chains.key_data[0].tobytes().hex(),
             "num_warmup": run.num_warmup,
-            "adapt": run.chains.tuners is not None,
+            "adapt": run.chains.tuners is not None and ("dense" if job.is_dense else True),
             "thin": job.thin,
             # The width changes a chain only through its tuning.
             "lookahead": None if run.chains.tuners is None else job.lookahead,

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxmp.combinators.anchored import anchored, ladders
 from jaxmp.combinators.combination import Combination, CombinedState
-from jaxmp.combinators.tempering import ParallelTempering
 from jaxmp.moves.protocol import Sampler
 from jaxmp.samplers.foreign import as_sampler
 from jaxmp.support import trees
@@ -49,18 +49,21 @@ class Blocks(Combination):
 
     names: tuple[Any, ...] = eqx.field(static=True)
     settings: PyTree  # dials from warm-up, laid over whatever the makers return
+    is_inner: bool = eqx.field(static=True, default=False, metadata={"changes_chain": False})
 
     def label(self, values: Any) -> dict[Any, Any]:
         return dict(zip(self.names, values, strict=True))
 
     def member(self, i: int, position: Position) -> Sampler:
-        name = self.names[i]
-        kernel = as_sampler(f"Block {name!r}", self.kernels[i](_put(position, name, None)))
-        if has_ladder(kernel):
+        name, make = self.names[i], self.kernels[i]
+        rest = _put(position, name, None)
+        kernel = as_sampler(f"Block {name!r}", make(rest))
+        if self.is_inner and ladders(kernel):
             raise ValueError(
-                "parallel_tempering cannot be a block: its hot chains would be left behind "
-                "when another block moves. Temper a kernel of the whole position."
+                f"Block {name!r} is tempered, inside a block of other blocks: make it a block of "
+                "the outer ones."
             )
+        kernel = anchored(_with_inner_marked(kernel), make, rest)
         return kernel if self.settings is None else kernel.tuned(self.settings[i])
 
     def piece(self, i: int, position: Position) -> Position:
@@ -96,7 +99,7 @@ class Blocks(Combination):
         return flags
 
     def tuned(self, dials: PyTree) -> "Blocks":
-        return Blocks(self.kernels, self.names, dials)
+        return Blocks(self.kernels, self.names, dials, self.is_inner)
 
 
 def _get(position: Position, name: Any) -> Position:
@@ -113,6 +116,11 @@ def _put(position: Position, name: Any, part: Position) -> Position:
     return eqx.tree_at(lambda x: _get(x, name), position, part, is_leaf=lambda x: x is None)
 
 
-def has_ladder(kernel: Sampler) -> bool:
-    nodes = jax.tree.leaves(kernel, is_leaf=lambda x: isinstance(x, ParallelTempering))
-    return any(isinstance(x, ParallelTempering) for x in nodes)
+def _with_inner_marked(kernel: Sampler) -> Sampler:
+    def is_blocks(node: Any) -> bool:
+        return isinstance(node, Blocks)
+
+    def mark(x: Any) -> Any:
+        return Blocks(x.kernels, x.names, x.settings, True) if is_blocks(x) else x
+
+    return jax.tree.map(mark, kernel, is_leaf=is_blocks)

@@ -34,15 +34,23 @@ def of_one_density(sampler: Any) -> Temperable | None:
     return OneDensity(sampler) if isinstance(sampler, OfOneTarget) else sampler
 
 
+def whole_density(sampler: Any, state: Any) -> Scalar:
+    """The log density at a state of a sampler of one density, with the prior if it has one."""
+    if not sampler.has_prior():
+        return state.logdensity
+    speaker = sampler.speaker if isinstance(sampler, OneDensity) else sampler
+    return state.logdensity + speaker.prior.logdensity(state.position)
+
+
 class OneDensity(Wrapper, Temperable):
     """The parts' functions may differ by the prior and by constants, so one speaks for all."""
 
     @property
-    def _speaker(self) -> Temperable:
+    def speaker(self) -> Temperable:
         return max(members(self.sampler), key=lambda kernel: kernel.has_prior())
 
     def _with_density(self, state: Any) -> Any:
-        return state._replace(logdensity=self._speaker.init(state.position).logdensity)
+        return state._replace(logdensity=self.speaker.init(state.position).logdensity)
 
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> Any:
         return self._with_density(self.sampler.init(position, rng_key))
@@ -55,16 +63,16 @@ class OneDensity(Wrapper, Temperable):
         """The parts that take the whole density are tempered toward the others' prior."""
         if heat is None or not self.has_prior():
             return heat
-        return Heat(heat.beta, self._speaker.prior.logdensity)  # type: ignore[attr-defined]
+        return Heat(heat.beta, self.speaker.prior.logdensity)  # type: ignore[attr-defined]
 
     def surveyed(self, dials: Any, state: Any, floor: Any, heat: Any = None) -> Any:
         return self.sampler.surveyed(dials, state, floor, self._heat(heat))
 
     def has_prior(self) -> bool:
-        return self._speaker.has_prior()
+        return self.speaker.has_prior()
 
     def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
-        return self._speaker.densities(position, logdensity)
+        return self.speaker.densities(position, logdensity)
 
     def work(self, info: Any) -> Work:
         return self.sampler.work(info).then(Work(1, 1))

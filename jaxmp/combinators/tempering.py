@@ -126,6 +126,10 @@ class ParallelTempering(Sampler):
     def _level(self, settings: PyTree) -> Any:
         return self.sampler if settings is None else self.sampler.tuned(settings)
 
+    def cold(self) -> Any:
+        """The kernel of the target itself, as tuned."""
+        return self._level(trees.take(self.settings, 0))
+
     def _reference_fn(self) -> LogDensity | None:
         return getattr(self.reference.value, "logdensity", self.reference.value)
 

@@ -96,7 +96,6 @@ CASES = [
     ("Kernel 1 must be a sampler", lambda: jaxmp.cycle(walk(), normal)),
     ("weights must have one number", lambda: jaxmp.mixture(walk(), weights=[1, 2])),
     ("no part 'b'", lambda: jaxmp.blocks(b=lambda rest: walk()).init({"a": 0})),
-    ("cannot be a block", lambda: jaxmp.blocks(a=lambda rest: temper(mpcn())).init({"a": [0, 0]})),
     ("give a reference", lambda: temper(walk())),
     ("betas must be", lambda: temper(mpcn(), betas=[1, 0.5, 0.1])),
     ("cannot be tempered", lambda: temper(jaxmp.blocks(a=lambda rest: walk()))),

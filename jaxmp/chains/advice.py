@@ -1,7 +1,6 @@
 """Warnings about a finished run, each with its cause and its cure."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,15 +24,15 @@ class SamplingWarning(UserWarning):
 
 
 def complaints(
-    result: Result, sampler: Sampler, batches: Batches, *, draws_are_positions: bool
+    result: Result, sampler: Sampler, batches: Batches, *, goal: float | None = None
 ) -> Iterator[str]:
-    """`batches` are of the coordinates and then the log density."""
+    """`batches` are of the coordinates and then the log density. `goal` is an ESS asked for."""
     yield from _of_weights(result)
     if batches.count < _FEW_STEPS:
         return
     yield from _of_ladder(result) or sampler.flaws(result.state, is_alone=True)
     stuck = list(_of_stuck(result, sampler, batches))
-    yield from stuck or _of_mixing(result, batches, result.draws if draws_are_positions else None)
+    yield from stuck or _of_mixing(result, batches, min(goal or _LOW_ESS, _LOW_ESS))
 
 
 def list_flagged(flags: np.ndarray) -> str:
@@ -122,7 +121,7 @@ def _of_stuck(result: Result, sampler: Sampler, batches: Batches) -> Iterator[st
         )
 
 
-def _of_mixing(result: Result, batches: Batches, draws: Any) -> Iterator[str]:
+def _of_mixing(result: Result, batches: Batches, enough: float) -> Iterator[str]:
     level, spread = batches.means[..., -1].mean(axis=1), np.sqrt(batches.variance[:, -1])
     best = int(level.argmax())
     if (is_low := level[best] - level > max(_FAR_BELOW, 5 * spread[best])).any():
@@ -132,6 +131,7 @@ def _of_mixing(result: Result, batches: Batches, draws: Any) -> Iterator[str]:
             f"of chain {best} in result.state, or use infer, which weighs the modes."
         )
         return
+    draws = result.draws if result.has_positions else None
     has_draws = draws is not None and jax.tree.leaves(draws)[0].shape[1] >= min(batches.count, 1000)
 
     def values(index: int) -> np.ndarray | None:
@@ -144,7 +144,7 @@ def _of_mixing(result: Result, batches: Batches, draws: Any) -> Iterator[str]:
             f"R-hat is {found.r_hat:.3g} for {_name(result, found.r_hat_at)}: the chains disagree."
         )
         yield f"{fault} {_cure(result, batches, found.r_hat_at, ess)}"
-    elif ess < _LOW_ESS:
+    elif ess < enough:
         fault = (
             f"The effective sample size is only about {ess:.0f} for {_name(result, found.ess_at)}."
         )
@@ -164,7 +164,7 @@ def _cure(result: Result, batches: Batches, index: int, ess: float) -> str:
             batches.variance[:, [index]],
         )
     )[0][0]
-    if len(means) > 1 and within > 50 * len(means):
+    if len(means) > 1 and within > max(50 * len(means), 10 * ess):
         return (
             "Each mixes well by itself, so they sit in different modes. Use parallel_tempering, or "
             "a reference from learn."

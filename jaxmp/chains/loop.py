@@ -94,8 +94,8 @@ class Job(eqx.Module):
 
 
 def survey(job: Job, chain: Chain, t: Array) -> tuple[Chain, Cost]:
-    tuners, work = tuning.survey(job.sampler, chain.state, chain.tuners, t)
-    return chain._replace(tuners=tuners), Cost.nothing().add(work)
+    state, tuners, work = tuning.survey(job.sampler, chain.state, chain.tuners, t)
+    return chain._replace(state=state, tuners=tuners), Cost.nothing().add(work)
 
 
 def tune(

@@ -129,11 +129,7 @@ def sample(
     if not result.is_complete:
         messages = [f"Interrupted after {run.done} of {run.total} steps: the result is incomplete."]
     else:
-        messages = list(
-            advice.complaints(
-                result, sampler, run.monitor.batches(), draws_are_positions=keep is None
-            )
-        )
+        messages = list(advice.complaints(result, sampler, run.monitor.batches(), goal=until_ess))
         if goal is not None and not goal.is_met:
             messages.append(goal.shortfall())
     for message in messages:

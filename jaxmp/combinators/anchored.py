@@ -155,7 +155,8 @@ class Anchored(Sampler):
         return self.ladder.start_work(state.ladder)
 
     def surveyed(self, dials: PyTree, state: AnchoredState, floor: Any, heat: Any = None) -> Any:
-        return self._at(state.anchor).surveyed(dials, state.ladder, floor)
+        dials, ladder, work = self._at(state.anchor).surveyed(dials, state.ladder, floor)
+        return dials, state._replace(ladder=ladder), work
 
     def parameters(self, state: AnchoredState) -> PyTree:
         return self.ladder.parameters(state.ladder)

@@ -16,9 +16,7 @@ from jaxmp.support.trees import Position, Scalar
 
 class CombinedState(NamedTuple):
     position: Position
-    logdensity: (
-        Scalar  # that of the part that ran last; −inf at a start where any part has no density
-    )
+    logdensity: Scalar  # of the part that ran last; −inf at a start where any part has none
     parts: tuple[Any, ...]  # each as it was after its own last turn
 
 
@@ -87,18 +85,22 @@ class Combination(Sampler):
 
     def _turn(self, key: PRNGKeyArray, i: int, state: CombinedState, heat: Heat | None) -> Any:
         """Kernel i takes the chain up where the others left it, and steps."""
-        kernel, piece = self.member(i, state.position), self.piece(i, state.position)
-        part = kernel.restart(noise.subkey(key, 2 * i), state.parts[i], piece)
+        kernel, part = self._take_up(noise.subkey(key, 2 * i), i, state)
         key = noise.subkey(key, 2 * i + 1)
         if heat is None:
             part, info = kernel.step(key, part)
         else:
             part, info = kernel.tempered_step(key, part, _heat_for(kernel, heat))
+        return self._hand_back(i, state, part), info
+
+    def _take_up(self, key: PRNGKeyArray, i: int, state: CombinedState) -> tuple[Any, Any]:
+        kernel = self.member(i, state.position)
+        return kernel, kernel.restart(key, state.parts[i], self.piece(i, state.position))
+
+    def _hand_back(self, i: int, state: CombinedState, part: Any) -> CombinedState:
         position = self.place(i, state.position, part.position)
         parts = (*state.parts[:i], part, *state.parts[i + 1 :])
-        return CombinedState(
-            position, jnp.asarray(part.logdensity, state.logdensity.dtype), parts
-        ), info
+        return CombinedState(position, jnp.asarray(part.logdensity, state.logdensity.dtype), parts)
 
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> CombinedState:
         position = self.conform(position)
@@ -149,11 +151,13 @@ class Combination(Sampler):
         return Work()
 
     def surveyed(self, dials: PyTree, state: CombinedState, floor: Any, heat: Any = None) -> Any:
-        pairs = [
-            kernel.surveyed(each, part, floor, _heat_for(kernel, heat))
-            for each, (kernel, part) in zip(dials, self._each(state), strict=True)
-        ]
-        return tuple(x for x, _ in pairs), functools.reduce(Work.then, (x for _, x in pairs))
+        found, work = [], Work()
+        for i, each in enumerate(dials):
+            kernel, part = self._take_up(jax.random.key(0), i, state)
+            each, part, cost = kernel.surveyed(each, part, floor, _heat_for(kernel, heat))
+            state, work = self._hand_back(i, state, part), work.then(kernel.restart_work(part))
+            found, work = [*found, each], work.then(cost)
+        return tuple(found), state, work
 
     def parameters(self, state: CombinedState) -> PyTree:
         return self.label([kernel.parameters(part) for kernel, part in self._each(state)])

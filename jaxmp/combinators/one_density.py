@@ -66,7 +66,8 @@ class OneDensity(Wrapper, Temperable):
         return Heat(heat.beta, self.speaker.prior.logdensity)  # type: ignore[attr-defined]
 
     def surveyed(self, dials: Any, state: Any, floor: Any, heat: Any = None) -> Any:
-        return self.sampler.surveyed(dials, state, floor, self._heat(heat))
+        dials, state, work = self.sampler.surveyed(dials, state, floor, self._heat(heat))
+        return dials, self._with_density(state), work.then(Work(1, 1))
 
     def has_prior(self) -> bool:
         return self.speaker.has_prior()

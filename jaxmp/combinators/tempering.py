@@ -222,8 +222,9 @@ class ParallelTempering(Sampler):
         def one(settings: PyTree, level: Any, beta: Scalar) -> Any:
             return self.sampler.surveyed(settings, level, floor, Heat(beta, self._reference_fn()))
 
-        levels, work = jax.vmap(one)(dials["levels"], state.levels, self.betas)
-        return dials | {"levels": levels}, work.side_by_side(self.betas.size)
+        settings, levels, work = jax.vmap(one)(dials["levels"], state.levels, self.betas)
+        state = _state(levels, state.parity, state.journeys)
+        return dials | {"levels": settings}, state, work.side_by_side(self.betas.size)
 
     def parameters(self, state: TemperingState) -> dict[str, PyTree]:
         each = jax.vmap(lambda settings, level: self._level(settings).parameters(level))

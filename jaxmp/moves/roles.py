@@ -160,9 +160,9 @@ class Tuning(trees.Node):
 
     def surveyed(
         self, dials: PyTree, state: Any, floor: Any, heat: Any = None
-    ) -> tuple[PyTree, Work]:
-        """`dials`, with each `Spread` put right by probing the density: see `survey.resized`."""
-        return dials, Work()
+    ) -> tuple[PyTree, Any, Work]:
+        """`dials` and `state`, put right by probing the density: see `survey.resized`."""
+        return dials, state, Work()
 
     def tuned(self, dials: PyTree) -> Self:
         """A copy with the given dials."""

@@ -155,7 +155,7 @@ class Hamiltonian(Temperable):
         return size | {"shape": Signal(trees.ravel(info.probe[0]), gradient=info.probe[1])}
 
     def surveyed(self, dials: Any, state: HamiltonianState, floor: Any, heat: Any = None) -> Any:
-        return surveyed_mass(self.logdensity_fn, dials, state, floor, heat)
+        return surveyed_mass(self, dials, state, floor, heat)
 
     def tuned(self, dials: dict[str, Any]) -> "Hamiltonian":
         size, shape = jnp.exp(dials["size"].value), dials.get("shape")

@@ -88,9 +88,9 @@ def mass_parameters(root: Any) -> dict[str, Array]:
     return {"inverse_mass_matrix": root.std**2} if isinstance(root, roots.Diagonal) else {}
 
 
-def surveyed_mass(fn: LogDensity, dials: Any, state: Any, floor: Any, heat: Any) -> Any:
+def surveyed_mass(sampler: Any, dials: Any, state: Any, floor: Any, heat: Any) -> Any:
     usual = trees.size(state.position) ** -0.25
-    return reshaped(fn, heat, state.position, dials, usual, floor)
+    return reshaped(sampler, dials, state, floor, heat, usual)
 
 
 class Leapfrog(SelfTuning):
@@ -122,4 +122,4 @@ class Leapfrog(SelfTuning):
         return super().parameters(state) | mass_parameters(root)
 
     def surveyed(self, dials: Any, state: HamiltonianState, floor: Any, heat: Any = None) -> Any:
-        return surveyed_mass(self.logdensity_fn, dials, state, floor, heat)
+        return surveyed_mass(self, dials, state, floor, heat)

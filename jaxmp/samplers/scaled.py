@@ -69,7 +69,7 @@ class ScaledSampler(CloudSampler):
 
     def surveyed(self, dials: Any, state: State, floor: Any, heat: Any = None) -> Any:
         usual = 2.4 / math.sqrt(trees.size(state.position))
-        return reshaped(self.logdensity_fn, heat, state.position, dials, usual, floor)
+        return reshaped(self, dials, state, floor, heat, usual)
 
     def tuned(self, dials: dict[str, Any]) -> "ScaledSampler":
         size, shape = jnp.exp(dials["size"].value), dials.get("shape")

@@ -127,6 +127,9 @@ class Whitened(Wrapper):
     def inner(self, state: WhitenedState) -> Any:
         return state.white
 
+    def outer(self, state: WhitenedState, inner: Any) -> WhitenedState:
+        return self.shown(inner)
+
     def shown(self, white: Any) -> WhitenedState:
         return WhitenedState(self.prior.point(white.position), white.logdensity, white)
 

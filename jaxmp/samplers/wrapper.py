@@ -17,6 +17,10 @@ class Wrapper(Sampler):
         """The inner sampler's state."""
         return state
 
+    def outer(self, state: Any, inner: Any) -> Any:
+        """`state`, after a survey has moved the inner one. A wrapper may decline to follow."""
+        return inner if self.inner(state) is state else state
+
     def conform(self, position: Any) -> Position:
         return self.sampler.conform(position)
 
@@ -53,8 +57,9 @@ class Wrapper(Sampler):
     def signals(self, state: Any, info: Any) -> PyTree:
         return self.sampler.signals(self.inner(state), info)
 
-    def surveyed(self, dials: PyTree, state: Any, *args: Any) -> tuple[PyTree, Work]:
-        return self.sampler.surveyed(dials, self.inner(state), *args)
+    def surveyed(self, dials: PyTree, state: Any, *args: Any) -> tuple[PyTree, Any, Work]:
+        dials, inner, work = self.sampler.surveyed(dials, self.inner(state), *args)
+        return dials, self.outer(state, inner), work
 
     def tuned(self, dials: PyTree) -> Self:
         return trees.replace(self, sampler=self.sampler.tuned(dials))

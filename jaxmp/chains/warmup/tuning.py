@@ -57,7 +57,7 @@ def warmup(
         def stretch(carry: tuple[Any, PyTree], ends: Array) -> tuple[Any, None]:
             state, tuners = carry
             if starts:
-                tuners, _ = survey(sampler, state, tuners, ends[0])
+                state, tuners, _ = survey(sampler, state, tuners, ends[0])
             return jax.lax.fori_loop(ends[0], ends[1], one, (state, tuners)), None
 
         ends = np.array(list(itertools.pairwise([*(starts or [0]), num_steps])), np.int32)
@@ -137,17 +137,17 @@ def tuning_step(
     return state, tuners, trial.work(info)
 
 
-def survey(sampler: Sampler, state: Any, tuners: PyTree, t: Array) -> tuple[PyTree, Work]:
+def survey(sampler: Sampler, state: Any, tuners: PyTree, t: Array) -> tuple[Any, PyTree, Work]:
     """Put the spreads right before step t. Later surveys defer more to what the chain has shown."""
     dials = settled(tuners)
-    dials, work = sampler.tuned(dials).surveyed(dials, state, jnp.where(t == 0, 1.0, 0.5))
+    dials, state, work = sampler.tuned(dials).surveyed(dials, state, jnp.where(t == 0, 1.0, 0.5))
 
     def put(tuner: Any, dial: Any) -> Any:
         if isinstance(tuner, FrameTuner):  # whose correlations a later survey would spoil
             return tuner._replace(dial=trees.where(t == 0, dial, tuner.dial))
         return tuner._replace(dial=dial) if isinstance(tuner, SpreadTuner) else tuner
 
-    return jax.tree.map(put, tuners, dials, is_leaf=is_tuner), work
+    return state, jax.tree.map(put, tuners, dials, is_leaf=is_tuner), work
 
 
 def pooled(tuners: PyTree) -> PyTree:

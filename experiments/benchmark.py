@@ -32,6 +32,8 @@ GROUPS = (
     "callbacks",
     "advection",
     "stokes",
+    "poisson",
+    "priors",
     "startup",
 )
 

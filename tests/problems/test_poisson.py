@@ -36,6 +36,16 @@ def test_the_adjoint_gives_the_gradient(x64, tolerance):
 
 
 @pytest.mark.slow
+def test_batches_nest_and_share_a_factor():
+    """The inner batch has one θ and several right-hand sides."""
+    forward, q, units = jaxmp.problems.poisson().forward, POSITIONS[:2], np.eye(64)[[9, 27, 63]]
+    along = lambda q: jax.vmap(lambda v: jax.jvp(forward, (q,), (v,))[1])(np.float32(units))
+    found, exact = jax.jit(jax.vmap(along))(q), lambda q: BANDED(np.exp(q))
+    slopes = [[(exact(x + h) - exact(x - h)) / 2e-4 for h in 1e-4 * units] for x in q]
+    np.testing.assert_allclose(found, slopes, atol=1e-4 * np.abs(slopes).max())
+
+
+@pytest.mark.slow
 def test_the_data_and_the_fields():
     problem = jaxmp.problems.poisson()
     theta = poisson_data.true_coefficient()

@@ -10,6 +10,7 @@ from jaxmp.chains.sampling import sample
 from jaxmp.chains.warmup.tuning import warmup
 from jaxmp.combinators.blocks import blocks
 from jaxmp.combinators.cycle import cycle, mixture
+from jaxmp.combinators.delayed.acceptance import delayed_acceptance
 from jaxmp.combinators.tempering import parallel_tempering
 from jaxmp.fitting.laplace import laplace
 from jaxmp.fitting.learn import learn
@@ -43,6 +44,7 @@ __all__ = [
     "blocks",
     "conditionally_independent",
     "cycle",
+    "delayed_acceptance",
     "direct",
     "fields",
     "hilbert_hmc",

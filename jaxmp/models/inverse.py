@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxmp.measures.references import check_prior
 from jaxmp.models import data as reading
 from jaxmp.models import noise
+from jaxmp.models.misfit import Misfit
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import Position, Scalar
 
@@ -113,6 +114,14 @@ class InverseProblem(trees.Node):
         pairs = zip(noises, structure.flatten_up_to(trees.unravel(white, self.data)), strict=True)
         errors = structure.unflatten(each.color(z) for each, z in pairs)
         return jax.tree.map(jnp.add, self.forward(q) if predicted is None else predicted, errors)
+
+    def _misfit(self, method: str) -> Misfit | None:
+        """That density in pieces, unless a subclass has made it something else."""
+        names = ("loglikelihood", "logdensity")
+        is_ours = all(getattr(type(self), x) is getattr(InverseProblem, x) for x in names)
+        if not (is_ours and method in names):
+            return None
+        return Misfit(trees.Opaque(self), has_prior=method == "logdensity")
 
     def _check(self, predicted: PyTree) -> None:
         if not trees.same_shapes(predicted, self.data):

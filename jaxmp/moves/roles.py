@@ -131,6 +131,12 @@ class Note(NamedTuple):
     value: PyTree
 
 
+class Early(NamedTuple):
+    """A flag that is True only at the start of warm-up, for a move that is not exact."""
+
+    value: Array
+
+
 class Signal(NamedTuple):
     """One step's evidence for a `Dial` (positive to raise it) or a `Spread` (a point).
 

@@ -43,7 +43,7 @@ def with_prior(
     if not callable(make_sampler):
         raise TypeError("make_sampler must be a function such as jaxmp.random_walk, not a sampler.")
     prior = check_prior("prior", prior)
-    density = _Posterior(InWhite("loglikelihood_fn", loglikelihood_fn, prior))
+    density = WhitePosterior(InWhite("loglikelihood_fn", loglikelihood_fn, prior))
     sampler = make_sampler(density, **_in_white(options, prior))
     return Whitened(as_sampler("make_sampler's value", sampler), prior)
 
@@ -99,7 +99,7 @@ class InWhite(eqx.Module):
         return self.fn(self.prior.point(white))
 
 
-class _Posterior(eqx.Module):
+class WhitePosterior(eqx.Module):
     loglikelihood_fn: InWhite
 
     def __call__(self, white: Array) -> Scalar:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmp.moves.roles import Dial, Note, Signal, Spread
+from jaxmp.moves.roles import Dial, Early, Note, Signal, Spread
 from jaxmp.support import trees
 
 # Spreads are estimated between these fractions of the warm-up, and updated at each but the first.
@@ -189,3 +189,18 @@ class NoteTaker(NamedTuple):
     def update(self, signal: Signal, clock: Clock) -> "NoteTaker":
         value = trees.cast(signal.value, self.dial.value)
         return NoteTaker(Note(trees.where(jnp.all(signal.is_active), value, self.dial.value)))
+
+
+class EarlyFlag(NamedTuple):
+    @classmethod
+    def start(cls, dial: Early, signal: Signal) -> "EarlyFlag":
+        return cls()
+
+    def trial(self, clock: Clock) -> Early:
+        return Early(clock.is_before(_WINDOW_EDGES[1]))
+
+    def settled(self) -> Early:
+        return Early(jnp.bool_(False))
+
+    def update(self, signal: Signal, clock: Clock) -> "EarlyFlag":
+        return self

@@ -10,10 +10,17 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.chains.warmup.frames import FrameTuner, with_correlations
 from jaxmp.chains.warmup.length import LengthTuner
-from jaxmp.chains.warmup.tuners import Clock, DialTuner, NoteTaker, SpreadTuner, survey_steps
+from jaxmp.chains.warmup.tuners import (
+    Clock,
+    DialTuner,
+    EarlyFlag,
+    NoteTaker,
+    SpreadTuner,
+    survey_steps,
+)
 from jaxmp.measures import noise
 from jaxmp.moves.protocol import Sampler, step
-from jaxmp.moves.roles import Dial, Frame, Length, Note, Spread, Work
+from jaxmp.moves.roles import Dial, Early, Frame, Length, Note, Spread, Work
 from jaxmp.samplers.foreign import as_sampler
 from jaxmp.support import checks, freshness, precision, trees
 
@@ -47,7 +54,7 @@ def warmup(
         return sampler, state
 
     with precision.full():
-        stamp = freshness.stamp(lambda s, x: s.step(key, x), sampler, state)
+        stamp = freshness.stamp(lambda s, x: s.step(jax.random.key(0), x), sampler, state)
         tuners = start_tuning(sampler, state, stamp, is_dense=adapt == "dense")
         starts = surveys(tuners, num_steps)
 
@@ -77,6 +84,7 @@ _TUNERS: dict[type, Any] = {
     Frame: FrameTuner,
     Length: LengthTuner,
     Note: NoteTaker,
+    Early: EarlyFlag,
 }
 
 

@@ -1,0 +1,1 @@
+"""Delayed acceptance: a subchain on a cheap model, corrected by one costly evaluation."""

@@ -30,6 +30,7 @@ GROUPS = (
     "tuning",
     "black_box",
     "callbacks",
+    "delayed",
     "advection",
     "stokes",
     "poisson",

@@ -34,7 +34,8 @@ def screen(batches: Batches) -> tuple[np.ndarray, np.ndarray]:
         ess = np.nan_to_num((chains * n - 1) * variance / between, nan=np.inf, posinf=np.inf)
         low = np.argsort(ess)[:_SCREENED]
         ess[low] /= _correlation_time(centred[..., low])
-        halves = np.concatenate([x.mean(axis=1) for x in np.array_split(centred, 2, axis=1)])
+        parts = np.array_split(centred, min(2, n), axis=1)  # a run cut far short has one batch
+        halves = np.concatenate([x.mean(axis=1) for x in parts])
         r_hat = np.sqrt(variance / np.maximum(variance - halves.var(axis=0), 0))
     return ess, np.where(np.isnan(r_hat) | (chains == 1), 1, r_hat)
 

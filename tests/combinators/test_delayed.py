@@ -137,6 +137,7 @@ def test_warm_up_learns_an_error_that_would_stop_the_chain():
     result = jaxmp.sample(KEY, sampler, num_steps=4000, num_warmup=300)
     assert_posterior(result.draws)
     assert np.all(np.abs(result.estimate - MEAN) < 4 * result.estimate_error)
+    print(result.means, result.parameters, result.num_evaluations)
     assert result.acceptance_rate > 0.6 and result.means["cheap_evaluations"] == 40
     np.testing.assert_allclose(
         result.stats["lp"][0, -1], level(0).logdensity(result.draws[0, -1]), atol=1e-4

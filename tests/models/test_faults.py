@@ -246,7 +246,7 @@ def test_dask_does_not_remember_an_error_that_was_cured(tmp_path):
     def fn(x):
         return float((tmp_path / "input").read_text())
 
-    with servers.dask(processes=False) as client:
+    with servers.dask(processes=False, protocol="tcp://") as client:
         model = jaxmp.black_box(fn, executor=client.get_executor())
         kept = []  # as a notebook keeps its last error, and so the failed task
         submit = client.submit
@@ -274,7 +274,8 @@ def test_a_timeout_on_an_executor_blames_the_slow_and_not_those_behind_them():
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("mpiexec"), reason="needs an MPI, which .ci/run installs")
 def test_mpi_workers_give_the_same_chain():
-    pytest.importorskip("mpi4py")
+    if subprocess.run([sys.executable, "-c", "from mpi4py import MPI"]).returncode:
+        pytest.skip("needs an mpi4py that finds its library")
     command = ["mpiexec", "-n", "3", sys.executable, "-m", "mpi4py.futures"]
     done = subprocess.run(
         [*command, "tests/models/on_mpi.py"], cwd=ROOT, capture_output=True, text=True, timeout=300

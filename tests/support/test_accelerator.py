@@ -77,8 +77,8 @@ def gpu(monkeypatch):
 
 def traced_loop(sampler, num_chains, position=None, thin=1):
     positions, _ = starts.given_starts(sampler, position, None, num_chains)
-    chains = starts.plan_start(KEY, sampler, positions, num_chains, False)[1]
     job = loop.Job(sampler, None, True, thin, 64)
+    chains = starts.plan_start(KEY, job, positions, num_chains, False)[1]
     return lanes._compiled(loop.draw, True, True).trace(job, chains, *np.zeros(4, np.int32))
 
 

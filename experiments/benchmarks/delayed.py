@@ -33,7 +33,7 @@ def ours(name: str, fine: Any, sampler: Any, seed: int, **lengths: int) -> tuple
 
 
 def tiny_da(fine: Any, coarse: Any, rho: float, seed: int) -> Row:
-    """With its state-independent error model, our tuned rho, and a start in the posterior's bulk."""
+    """With its state-independent error model, our tuned rho, and a start in the bulk."""
     std, solves = np.asarray(fine.prior.root.std, float), []
 
     class Prior:

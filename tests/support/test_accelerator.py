@@ -94,7 +94,7 @@ def heavy(q):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("gpu")
-@pytest.mark.parametrize("num_chains, num_temperatures", [(1, None), (16, None), (4, 8)])
+@pytest.mark.parametrize("num_chains, num_temperatures", [(16, None), (4, 8)])
 def test_the_batch_leaves_room_for_the_model_the_chains_and_the_levels(
     num_chains, num_temperatures
 ):

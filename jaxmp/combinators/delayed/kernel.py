@@ -60,12 +60,7 @@ class Delayed(Wrapper):
         keys = jax.vmap(lambda i: noise.subkey(key, i))(2 + jnp.arange(self.num_substeps))
         end, substeps = jax.lax.scan(lambda cheap, key: sampler.step(key, cheap), x.cheap, keys)
 
-        has_moved = trees.differ(end.position, x.position)
-        value, residuals = _if(
-            has_moved, lambda: self._costly(end.position), (x.logdensity, x.residuals)
-        )
-        y = DelayedState(end.position, usable(value), end, residuals, x.correction, jnp.int32(0))
-
+        y, has_moved, is_nonfinite = self._at_end(x, end)
         log_ratio = (y.logdensity - x.logdensity) - (y.cheap.logdensity - x.cheap.logdensity)
         log_ratio = jnp.where(self.is_arriving & (y.logdensity > x.logdensity), 0, log_ratio)
         rate = jnp.where(has_moved & (log_ratio > -jnp.inf), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
@@ -75,7 +70,7 @@ class Delayed(Wrapper):
         info = DelayedInfo(
             is_accepted=is_accepted,
             acceptance_rate=rate,
-            num_nonfinite=substeps.num_nonfinite.sum(dtype=jnp.int32) + ~(value < jnp.inf),
+            num_nonfinite=substeps.num_nonfinite.sum(dtype=jnp.int32) + is_nonfinite,
             tuning_rate=rate,
             draws=None,
             draw_logdensities=None,
@@ -83,7 +78,7 @@ class Delayed(Wrapper):
             substeps=substeps,
             has_moved=has_moved,
             ends=jax.tree.map(
-                lambda *ends: jnp.stack(ends), (x.position, x.residuals), (y.position, residuals)
+                lambda *ends: jnp.stack(ends), (x.position, x.residuals), (y.position, y.residuals)
             ),
             cheap_evaluations=cheap_work.sum(),
         )
@@ -97,6 +92,15 @@ class Delayed(Wrapper):
 
     def costly_problem(self) -> Any:
         return as_corrected(subchains.users_function(self.logdensity_fn))
+
+    def _at_end(self, x: DelayedState, end: Any) -> tuple[DelayedState, Array, Array]:
+        """The state where a subchain from x ended, whether that is elsewhere, and if f failed."""
+        has_moved = trees.differ(end.position, x.position)
+        value, residuals = _if(
+            has_moved, lambda: self._costly(end.position), (x.logdensity, x.residuals)
+        )
+        y = DelayedState(end.position, usable(value), end, residuals, x.correction, jnp.int32(0))
+        return y, has_moved, ~(value < jnp.inf)
 
     def _costly(self, x: Position) -> tuple[Scalar, Array | None]:
         fn = self.logdensity_fn

@@ -64,7 +64,7 @@ def _members(kernel: Any) -> list[Any]:
 
 def problem_of(kernel: Any) -> Any:
     """The function whose value the state holds, as a `Corrected` if it is an inverse problem's."""
-    return _problem(max(_members(kernel), key=lambda x: x.has_prior()))
+    return _problem(kernel.speaker if isinstance(kernel, OneDensity) else kernel)
 
 
 def has_one_problem(kernel: Any) -> bool:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxmp.combinators.drawn_starts import is_mapped
 from jaxmp.measures import noise
+from jaxmp.samplers.whitened import Whitened
 from jaxmp.support import checks, freshness, trees
 from jaxmp.support.trees import Position
 
@@ -28,6 +30,7 @@ def check_invariance(
     num_steps: int = 3,
     false_alarm: float = 1e-4,
     features: Callable[[Position], PyTree] | None = None,
+    is_white: bool = False,
 ) -> float:
     """Start a chain at each exact draw, step, and test that the law has not changed.
 
@@ -43,6 +46,8 @@ def check_invariance(
         num_steps: steps for each chain. A bias builds up over them.
         false_alarm: about the most probability with which an exact kernel fails.
         features: further functions of the position to compare, such as an energy.
+        is_white: whether `draws` are of the white noise of the sampler's `Prior`, shaped
+            (draw, `white_size`). A prior made by `map` cannot be undone, and so needs this.
 
     Returns:
         The largest change, in standard errors.
@@ -60,8 +65,17 @@ def check_invariance(
     if len(lengths) > 1 or (n := lengths.pop()) < 1000:
         raise ValueError("draws must have 1,000 or more draws on the first axis of every leaf.")
 
+    if is_white and not (
+        isinstance(sampler, Whitened) and np.shape(draws)[-1:] == (sampler.prior.white_size,)
+    ):
+        raise ValueError("is_white needs a sampler with a Prior, and draws of its white_size.")
+    if not is_white and is_mapped(sampler):
+        raise ValueError("A prior made by map cannot be undone: give its noise, and is_white=True.")
+
     keys, features = jax.random.split(key, n), trees.as_optional_function("features", features)
-    job = freshness.stamped((sampler, features), _chain, keys[0], trees.take(draws, 0), 1)
+    job = freshness.stamped(
+        (sampler, features, trees.Opaque(bool(is_white))), _chain, keys[0], trees.take(draws, 0), 1
+    )
     chains = _run(job, keys, draws, num_steps)
     before, after = (np.ascontiguousarray(np.asarray(x, float).T) for x in chains)
     if not np.isfinite(after).all():
@@ -81,10 +95,18 @@ def check_invariance(
 
 def _chain(job: Any, key: PRNGKeyArray, x: Position, num_steps: Any) -> tuple[Any, Any]:
     """One chain's features and coordinates as a vector, before and after."""
-    sampler, features = job
-    is_ladder = hasattr(sampler, "init_levels")
+    sampler, features, is_white = job
+    is_ladder, point = hasattr(sampler, "init_levels"), None
+    if isinstance(sampler, Whitened):
+        each = jax.vmap if is_ladder else lambda fn: fn
+        if not is_white.value:
+            keys = noise.subkey(key, num_steps + 1)
+            keys = jax.random.split(keys, sampler.sampler.betas.size) if is_ladder else keys
+            x = each(sampler.noise_of)(x, keys)
+        sampler, point = sampler.sampler, each(sampler.prior.point)
 
     def view(x: Position) -> Any:
+        x = x if point is None else point(x)
         return trees.ravel(trees.as_arrays("features", (features and features(x), x)))
 
     def step(t: Any, state: Any) -> Any:

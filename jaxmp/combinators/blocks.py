@@ -1,13 +1,15 @@
 """Kernels that each move their own part of a PyTree."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxmp.combinators import drawn_starts
 from jaxmp.combinators.anchored import anchored, ladders
 from jaxmp.combinators.combination import Combination, CombinedState
 from jaxmp.moves.protocol import Sampler
@@ -25,7 +27,8 @@ def blocks(
 
     A name is a key of a dict, a field of a named tuple, or an index of a tuple. Its function
     gets the position with that part set to None, and returns a kernel for the part's
-    conditional law. Parts with no function stay fixed.
+    conditional law. Parts with no function stay fixed. A part whose start is None starts at a
+    draw from its kernel's prior, as one with a prior made by `map` must.
 
     Example:
         >>> sampler = jaxmp.blocks(
@@ -73,13 +76,39 @@ class Blocks(Combination):
         return _put(position, self.names[i], piece)
 
     def conform(self, position: Any) -> Position:
-        for name in self.names:
-            part = trees.as_arrays("position", _get(position, name), floating=False)
-            position = _put(position, name, part)
-        for i, name in enumerate(self.names):
-            part = self.member(i, position).conform(_get(position, name))
-            position = _put(position, name, part)
+        given = [i for i in self._all if self.piece(i, position) is not None]
+        for i in given:
+            part = trees.as_arrays("position", self.piece(i, position), floating=False)
+            position = self.place(i, position, part)
+        return self._conformed(position, given if len(given) == len(self.names) else [])
+
+    def _conformed(self, position: Position, parts: list[int]) -> Position:
+        for i in parts:
+            part = self.member(i, position).conform(self.piece(i, position))
+            position = self.place(i, position, part)
         return jax.tree.map(jnp.asarray, position)
+
+    def starts(self, position: Position, key: PRNGKeyArray | None) -> tuple[Position, list[Any]]:
+        position, drawn = self.conform(position), {}
+        for i in self._all:
+            if self.piece(i, position) is None:
+                drawn[i] = drawn_starts.draw(self.names[i], self.member(i, position), key, i)
+                position = self.place(i, position, drawn_starts.shown(drawn[i]))
+        if drawn:
+            position = self._conformed(position, [i for i in self._all if i not in drawn])
+        for i in drawn:
+            drawn_starts.check_is_fixed(self.names[i], partial(self.member, i), position)
+        return position, [drawn.get(i, self.piece(i, position)) for i in self._all]
+
+    def restart(self, key: PRNGKeyArray, state: CombinedState, position: Position) -> Any:
+        if any(self.piece(i, position) is None for i in self._all) or any(
+            drawn_starts.is_mapped(kernel) for kernel, _ in self._each(state)
+        ):
+            raise ValueError(
+                "Blocks inside another combination need a start for every part, and no prior "
+                "made by map: make these the outermost blocks."
+            )
+        return super().restart(key, state, position)
 
     def cached_densities(self, state: CombinedState) -> Any:
         """The other parts' values are of a rest that has moved since."""

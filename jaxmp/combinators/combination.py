@@ -103,14 +103,19 @@ class Combination(Sampler):
         return CombinedState(position, jnp.asarray(part.logdensity, state.logdensity.dtype), parts)
 
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> CombinedState:
-        position = self.conform(position)
+        position, starts = self.starts(position, rng_key)
         keys = [
             None if rng_key is None else noise.subkey(checks.key(rng_key), i) for i in self._all
         ]
-        parts = [self.member(i, position).init(self.piece(i, position), keys[i]) for i in self._all]
+        parts = [self.member(i, position).init(starts[i], keys[i]) for i in self._all]
         values = jnp.stack([jnp.asarray(part.logdensity, float) for part in parts])
         value = jnp.where(jnp.isfinite(values).all(), values[-1], -jnp.inf)
         return CombinedState(position, value, tuple(parts))
+
+    def starts(self, position: Position, key: PRNGKeyArray | None) -> tuple[Position, list[Any]]:
+        """The first position, and what each kernel starts from."""
+        position = self.conform(position)
+        return position, [self.piece(i, position) for i in self._all]
 
     def restart(self, key: PRNGKeyArray, state: CombinedState, position: Position) -> Any:
         return state._replace(position=position)  # every turn begins with a restart of its own

@@ -49,7 +49,7 @@ def parallel_tempering(
         kernel = of_one_density(sampler.sampler)
         hottest = None if kernel and kernel.has_prior() else white_noise(sampler.prior)
         options = {"num_temperatures": num_temperatures, "reference": hottest, "betas": betas}
-        return Whitened(parallel_tempering(sampler.sampler, **options), sampler.prior)
+        return WhitenedLadder(parallel_tempering(sampler.sampler, **options), sampler.prior)
     if (sampler := of_one_density(sampler)) is None:  # type: ignore[assignment]
         raise TypeError(
             "sampler must be one of jaxmp's samplers of a single density, or a cycle or mixture "
@@ -112,10 +112,7 @@ class ParallelTempering(Sampler):
 
     def init_levels(self, positions: Position) -> TemperingState:
         """The state with a start for each level, from cold to hot, on a leading axis."""
-        if any(jnp.shape(x)[:1] != self.betas.shape for x in jax.tree.leaves(positions)):
-            raise ValueError(
-                f"Give a position for each of the {self.betas.size} temperatures, from cold to hot."
-            )
+        _check_levels(positions, self.betas)
         return _first_state(jax.vmap(self.sampler.init)(positions))
 
     def restart(self, key: PRNGKeyArray, state: TemperingState, position: Position) -> Any:
@@ -246,6 +243,22 @@ class ParallelTempering(Sampler):
         rising = jnp.cumsum(jax.nn.softmax(dials["ladder"].value)[:0:-1])
         betas = jnp.concatenate([jnp.ones(1), jnp.minimum(rising[::-1], 1), jnp.zeros(1)])
         return ParallelTempering(self.sampler, self.reference, betas, dials["levels"])
+
+
+class WhitenedLadder(Whitened):
+    def init_levels(self, positions: Position) -> Any:
+        """The state with a start for each level, from cold to hot, on a leading axis."""
+        positions = trees.as_arrays("positions", positions)
+        _check_levels(positions, self.sampler.betas)
+        white = [self.noise_of(trees.take(positions, i)) for i in range(self.sampler.betas.size)]
+        return self.shown(self.sampler.init_levels(jnp.stack(white)))
+
+
+def _check_levels(positions: Position, betas: Array) -> None:
+    if any(jnp.shape(x)[:1] != betas.shape for x in jax.tree.leaves(positions)):
+        raise ValueError(
+            f"Give a position for each of the {betas.size} temperatures, from cold to hot."
+        )
 
 
 def _with_measure(sampler: Any, *, is_cold: Array) -> Any:

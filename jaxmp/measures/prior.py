@@ -15,7 +15,7 @@ from jaxmp.measures import noise
 from jaxmp.measures.marginals import from_numpyro, from_scipy
 from jaxmp.measures.marginals.marginal import Marginals
 from jaxmp.measures.references import WhiteNoiseMap
-from jaxmp.support import checks, trees
+from jaxmp.support import checks, hints, trees
 from jaxmp.support.trees import Position, Scalar
 
 
@@ -77,7 +77,11 @@ class Prior(WhiteNoiseMap):
 
     def point(self, white: Float[Array, " n"]) -> Position:
         """The parameters that a vector of white noise stands for."""
-        q = self.structure.unflatten(part.point(z) for part, z in self._split(white))
+        values = [part.point(z) for part, z in self._split(white)]
+        looked_up, others = eqx.partition(values, [isinstance(x, Marginals) for x in self.parts])
+        if jax.tree.leaves(looked_up):
+            values = eqx.combine(trees.unravel(_once(trees.ravel(looked_up)), looked_up), others)
+        q = self.structure.unflatten(values)
         if self.transform is None:
             return q
         return trees.as_arrays("The value of map's function", self.transform(q), floating=False)
@@ -85,6 +89,15 @@ class Prior(WhiteNoiseMap):
     def whiten(self, x: Position) -> Float[Array, " n"]:
         """The white noise that stands for `x`; NaN outside the support."""
         parts = [part.whiten(value) for part, value in self._pairs(x, "inverse")]
+        return jnp.concatenate(parts).astype(self.dtype)
+
+    def draw_white(self, key: PRNGKeyArray, x: Position) -> Float[Array, " n"]:
+        parts = [
+            part.whiten(y)
+            if isinstance(part, Marginals)
+            else part.draw_white(noise.subkey(key, i), y)
+            for i, (part, y) in enumerate(self._pairs(x, "inverse"))
+        ]
         return jnp.concatenate(parts).astype(self.dtype)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Position:
@@ -136,6 +149,15 @@ class Prior(WhiteNoiseMap):
             )
         values = self.structure.flatten_up_to(self._arrays("x", x, "prior"))
         return list(zip(self.parts, values, strict=True))
+
+
+@jax.custom_jvp
+def _once(x: Array) -> Array:
+    """x, computed once. Else the compiler repeats the tables' look-ups wherever x is read."""
+    return hints.before_maximum(x)
+
+
+_once.defjvp(lambda primals, tangents: (_once(*primals), *tangents))
 
 
 def _is_part(node: Any) -> bool:

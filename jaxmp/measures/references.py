@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxmp.measures import noise
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
@@ -38,6 +39,13 @@ class WhiteNoiseMap(trees.Node):
 
     @abc.abstractmethod
     def whiten(self, x: Position) -> Array: ...
+
+    def draw_white(self, key: PRNGKeyArray, x: Position) -> Array:
+        """A draw of z given point(z) = x. A field has more noise than x fixes."""
+        if self.white_size <= trees.size(x):
+            return self.whiten(x)
+        fresh = noise.normal(key, 0, self.white_size, self.dtype)
+        return self.whiten(x) + fresh - self.whiten(self.point(fresh))
 
     @abc.abstractmethod
     def conform(self, name: str, x: Any, role: str = "prior") -> Position:

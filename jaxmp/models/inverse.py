@@ -1,5 +1,6 @@
 """A Bayesian inverse problem with Gaussian noise."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
@@ -7,7 +8,6 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxmp.measures.references import check_prior
@@ -16,6 +16,8 @@ from jaxmp.models import noise
 from jaxmp.models.misfit import Misfit
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import Position, Scalar
+
+_MOST_ROUNDING = 0.25  # the length of the whitened rounding errors
 
 
 class InverseProblem(trees.Node):
@@ -65,7 +67,6 @@ class InverseProblem(trees.Node):
         self.prior, self.noise_std, self.correlated = check_prior("prior", prior), None, None
         if noise_cov is None:
             self.noise_std = reading.read_std(noise_std, self.data, is_observed, self.labels)
-            _warn_of_rounding(self.data, self.noise_std)
         else:
             self.correlated = _factored(noise_cov, self.data, is_observed)
         if hasattr(forward, "returning"):  # a black box cannot know its own output's shape
@@ -76,6 +77,7 @@ class InverseProblem(trees.Node):
             self._check(jax.eval_shape(lambda q: self.forward(q), q))
         with checks.written_in_jax("noise_std" if noise_cov is None else "noise_cov"):
             jax.eval_shape(lambda q: self._noises(q)[0], q)
+        self._warn_of_rounding()
 
     def loglikelihood(self, q: Position) -> Scalar:
         """−½ rᵀ C⁻¹ r, for the residual r = data − forward(q) and the noise's covariance C.
@@ -85,7 +87,7 @@ class InverseProblem(trees.Node):
         noises, structure = self._noises(q)
         pairs = zip(noises, structure.flatten_up_to(self._residuals(self.forward(q))), strict=True)
         value = -0.5 * jnp.asarray(sum(noise.total(each.whiten(r) ** 2) for each, r in pairs))
-        if not any(map(callable, jax.tree.leaves((self.noise_std, self.correlated), callable))):
+        if not self._has_unknown_noise():
             return value
         count = trees.size(self.data)
         if self.is_observed is not None:
@@ -122,6 +124,29 @@ class InverseProblem(trees.Node):
         if not (is_ours and method in names):
             return None
         return Misfit(trees.Opaque(self), has_prior=method == "logdensity")
+
+    def _has_unknown_noise(self) -> bool:
+        return any(map(callable, jax.tree.leaves((self.noise_std, self.correlated), callable)))
+
+    def _warn_of_rounding(self) -> None:
+        """Noise of an unknown level is taken at the centre of the prior."""
+        prior, q = self.prior, None
+        if self._has_unknown_noise():
+            q = prior.point(jnp.zeros(prior.white_size, prior.dtype))
+        try:
+            noises, structure = self._noises(q)
+        except ValueError:  # the covariance is singular just there
+            return
+        if checks.is_traced((noises, self.data)):
+            return
+        pairs = zip(noises, structure.flatten_up_to(self.data), strict=True)
+        if (size := math.hypot(*(each.rounding(y) for each, y in pairs))) > _MOST_ROUNDING:
+            warnings.warn(
+                f"{trees.dtype(self.data)} cannot resolve the data against their noise: rounding "
+                f"moves them by up to {size:.2g} standard deviations in all, which distorts the "
+                "posterior. Subtract an offset from the data and the model, or enable float64.",
+                stacklevel=6,  # past Equinox's constructor
+            )
 
     def _check(self, predicted: PyTree) -> None:
         if not trees.same_shapes(predicted, self.data):
@@ -179,17 +204,3 @@ def _factored(cov: PyTree, data: PyTree, is_observed: PyTree) -> PyTree:
     matrices, structure = jax.tree.flatten(cov, lambda x: _is_settled(x) or trees.is_numbers(x))
     parts = reading.under("noise_cov", structure, data), _parts(structure, is_observed)
     return structure.unflatten(map(factor, matrices, *parts))
-
-
-def _warn_of_rounding(data: PyTree, std: PyTree) -> None:
-    if checks.is_traced((data, std)) or any(map(callable, jax.tree.leaves(std, callable))):
-        return
-    stds = jax.tree.map(lambda s, part: jax.tree.map(lambda _: s, part), std, data)
-    for y, s in zip(jax.tree.leaves(data), jax.tree.leaves(stds), strict=True):
-        if np.any(jnp.finfo(y.dtype).eps * np.abs(np.asarray(y)) > np.asarray(s)):
-            warnings.warn(
-                f"{y.dtype} cannot hold data to within noise_std: subtract an offset from the "
-                "data and the model, or enable float64.",
-                stacklevel=4,
-            )
-            return

@@ -35,6 +35,13 @@ class Independent(NamedTuple):
     def color(self, white: Array) -> Array:
         return self.std * white
 
+    def rounding(self, data: Array, weights: Any = 1.0) -> float:
+        """How far rounding may move the observed data in all, in standard deviations."""
+        y, std = np.asarray(data), np.asarray(self.std, float)
+        with np.errstate(all="ignore"):
+            errors = 0.5 * np.spacing(np.abs(y)) * weights / np.where(std > 0, std, np.nan)
+        return float(np.sqrt(np.nansum(errors**2)))
+
     def _std(self) -> Array:
         return self.std if self.is_observed is None else jnp.where(self.is_observed, self.std, 1)
 
@@ -62,6 +69,10 @@ class Correlated(NamedTuple):
     def color(self, white: PyTree) -> PyTree:
         noise = jnp.matmul(self.cholesky, trees.ravel(white), precision="highest")
         return trees.unravel(self.sizes.color(noise), white)
+
+    def rounding(self, data: PyTree) -> float:
+        """Each datum counts against its deviation given all the others."""
+        return self.sizes.rounding(trees.ravel(data), np.linalg.norm(self.whitening, axis=0))
 
 
 def correlated(cov: Any, data: PyTree, is_observed: PyTree) -> Correlated:

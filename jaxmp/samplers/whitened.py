@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxmp.measures import noise
 from jaxmp.measures.gaussian import Gaussian
 from jaxmp.measures.references import WhiteFit, WhiteNoiseMap, check_prior, is_same
 from jaxmp.moves.protocol import Sampler
@@ -21,6 +22,8 @@ from jaxmp.samplers.foreign import as_sampler
 from jaxmp.samplers.wrapper import Wrapper
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
+
+_UNSEEN = 2**20  # the subkey for the noise that a position does not fix
 
 
 def with_prior(
@@ -139,7 +142,14 @@ class Whitened(Wrapper):
             position = self.draw_start(checks.key(rng_key))
         if isinstance(position, WhiteStart):
             return self.shown(self.sampler.init(position.white, rng_key))
-        return self.shown(self.sampler.init(self.prior.whiten(self.conform(position)), rng_key))
+        return self.shown(self.sampler.init(self.noise_of(position, rng_key), rng_key))
+
+    def noise_of(self, position: Position, key: PRNGKeyArray | None = None) -> Array:
+        """White noise behind `position`: with a key a draw of it, and else the shortest."""
+        position = self.conform(position)
+        if key is None:
+            return self.prior.whiten(position)
+        return self.prior.draw_white(noise.subkey(checks.key(key), _UNSEEN), position)
 
     def step(self, key: PRNGKeyArray, state: WhitenedState) -> tuple[WhitenedState, Any]:
         white, info = self.sampler.step(key, state.white)
@@ -150,8 +160,8 @@ class Whitened(Wrapper):
     def conform(self, position: Any) -> Position:
         if not self.prior.is_invertible:
             raise ValueError(
-                "A prior made by map cannot be undone, so it takes no position: give sample "
-                "none, or call sampler.init(None, key). Combine only kernels that share it."
+                "A prior made by map cannot be undone, so it takes no position: give None in its "
+                "place, to start at a draw. Cycle or mix only kernels that share this prior."
             )
         return self.prior.conform("position", position, "prior")
 
@@ -162,8 +172,10 @@ class Whitened(Wrapper):
 
     def restart(self, key: PRNGKeyArray, state: WhitenedState, position: Position) -> Any:
         """A point that has not moved keeps its noise, which the inverse might round."""
-        has_moved = trees.differ(self.prior.point(state.white.position), position)
-        white = jnp.where(has_moved, self.prior.whiten(position), state.white.position)
+        white = state.white.position
+        if self.prior.is_invertible:  # if not, `conform` has let no other kernel move it
+            has_moved = trees.differ(self.prior.point(white), position)
+            white = jnp.where(has_moved, self.noise_of(position, key), white)
         return self.shown(self.sampler.restart(key, state.white, white))._replace(position=position)
 
     def restart_work(self, state: WhitenedState) -> Work:
@@ -175,9 +187,13 @@ class Whitened(Wrapper):
         return jax.tree.map(lambda x: jnp.full(x.shape, not self.prior.is_invertible), position)
 
     def observe(self, position: Position) -> PyTree:
-        if jax.eval_shape(lambda: self.sampler.observe(white_noise(self.prior).mean)) is None:
-            return None
-        return self.sampler.observe(self.prior.whiten(position))
+        def is_in_white(node: Any) -> bool:
+            return isinstance(node, InWhite)
+
+        own = jax.tree.map(
+            lambda x: x.fn if is_in_white(x) else x, self.sampler, is_leaf=is_in_white
+        )
+        return own.observe(position)
 
     def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
         """Without a prior of its own, the inner sampler has the density of the noise."""

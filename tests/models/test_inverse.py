@@ -45,6 +45,18 @@ def test_gaps_are_left_out(data, missing):
     np.testing.assert_allclose(slope, [r @ T[IS_IN] / 0.1, r.sum() / 0.1], rtol=1e-4)
 
 
+def test_a_masked_outlier_does_not_move_the_posterior():
+    y = np.ma.masked_values(np.where(T > 0.9, -9.0, 2 * T + 1), -9.0)
+    density, zero = InverseProblem(line, PRIOR, y, 0.1).logdensity, jnp.zeros(2)
+    mean = -np.linalg.solve(
+        *jax.jit(lambda q: (jax.hessian(density)(q), jax.grad(density)(q)))(zero)
+    )
+    x = np.stack([T, T**0], axis=1)[:5]
+    np.testing.assert_allclose(
+        mean, np.linalg.solve(x.T @ x + np.eye(2) / 900, x.T @ y.data[:5]), 1e-4
+    )
+
+
 @pytest.mark.parametrize(
     "make, shape",
     [
@@ -134,6 +146,20 @@ def test_data_may_be_traced():
     np.testing.assert_allclose(jax.jit(fn)(GAPS), -0.5 * r @ np.linalg.solve(cov, r), rtol=1e-4)
 
 
-def test_data_that_float32_cannot_hold_are_reported():
-    with pytest.warns(UserWarning, match="enable float64"):
-        InverseProblem(line, PRIOR, 2459000.53 + Y, 0.01)
+@pytest.mark.parametrize(
+    "offset, noise",
+    [
+        (1e9, {"noise_std": 1}),
+        (2459000.53, {"noise_std": 0.5}),
+        (1e9, {"noise_std": lambda q: jnp.exp(q[0])}),
+        (1e9, {"noise_cov": np.eye(6)}),
+        (1e5, {"noise_cov": 1 + 1e-4 * np.eye(6)}),  # only the differences are precise
+    ],
+)
+def test_data_that_float32_cannot_resolve_are_reported(offset, noise):
+    InverseProblem(line, PRIOR, GAPS, missing="drop", **noise)
+    with pytest.warns(UserWarning, match="float32 cannot resolve.*enable float64") as caught:
+        InverseProblem(line, PRIOR, offset + Y, **noise)
+    assert caught[0].filename == __file__
+    with jax.enable_x64():
+        InverseProblem(line, PRIOR, offset + GAPS, missing="drop", **noise)

@@ -39,7 +39,7 @@ class Table(eqx.Module):
     Beyond a law's last segment, the exponent goes on as a straight line.
     """
 
-    segments: Float[Array, "laws segments 5"]  # x, gap, a, b, c
+    segments: Float[Array, "5 laws segments"]  # x, gap, a, b, c
     first: Int[Array, " laws"]
     last: Int[Array, " laws"]
     density: int = eqx.field(static=True)  # segments to a deviation
@@ -53,9 +53,8 @@ class Table(eqx.Module):
         x, gap, *cubic = self._segment(law, k, z.dtype)
         exponent, slope = _extended(cubic, place - (k - self.origin).astype(z.dtype))
         growth = jnp.expm1(jnp.minimum(exponent, _log_max(z.dtype)))
-        return x + gap * growth, jnp.log(jnp.abs(gap)) + jnp.log(
-            jnp.abs(slope) * self.density
-        ) + exponent
+        log_slope = jnp.log(jnp.abs(gap)) + jnp.log(jnp.abs(slope) * self.density) + exponent
+        return x + gap * growth, log_slope
 
     def deviate(self, law: Any, value: Array) -> Array:
         """The z with T(z) = `value`: bisection for the segment, then Newton's method in it."""
@@ -66,7 +65,7 @@ class Table(eqx.Module):
             return jnp.where(is_below, middle, ends[0]), jnp.where(is_below, ends[1], middle - 1)
 
         first, last = (jnp.broadcast_to(x[law], value.shape) for x in (self.first, self.last))
-        k = lax.fori_loop(0, self.segments.shape[1].bit_length(), halve, (first, last))[0]
+        k = lax.fori_loop(0, self.segments.shape[2].bit_length(), halve, (first, last))[0]
         k = jnp.maximum(k, first)
         x, gap, *cubic = self._segment(law, k, value.dtype)
         wanted = jnp.log1p(jnp.maximum((value - x) / gap, jnp.finfo(value.dtype).epsneg - 1))
@@ -80,8 +79,10 @@ class Table(eqx.Module):
         return (newton(newton(t)) + (k - self.origin).astype(t.dtype)) / self.density
 
     def _segment(self, law: Any, k: Array, dtype: Any) -> list[Array]:
-        row = self.segments.reshape(-1, 5).at[law * self.segments.shape[1] + k].get(mode="clip")
-        return [row[..., i].astype(dtype) for i in range(5)]
+        """Five look-ups of one number, which a CPU vectorises, unlike one look-up of five."""
+        place = law * self.segments.shape[2] + k
+        options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        return [x.ravel().at[place].get(**options).astype(dtype) for x in self.segments]
 
 
 def _extended(cubic: list[Array], t: Array) -> tuple[Array, Array]:
@@ -108,7 +109,7 @@ def tabulate(name: str, laws: Laws, dtype: Any) -> Table:
             density *= 4
     low, high = first.min(), last.max() + 1
     return Table(
-        jnp.asarray(np.nan_to_num(segments[:, low:high]).astype(dtype)),
+        jnp.asarray(np.nan_to_num(np.moveaxis(segments[:, low:high], -1, 0)).astype(dtype)),
         jnp.asarray((first - low).astype(np.int32)),
         jnp.asarray((last - low).astype(np.int32)),
         density,

@@ -33,10 +33,17 @@ def checked(q: jax.Array) -> jax.Array:
 
 
 def run() -> list[Row]:
+    """Each call of `sample` traces the model again, to notice edits. That is timed apart too."""
     rows, start = [], jnp.zeros(2)
-    for case, forward, n in (("Diffrax", oscillator, 10_000), ("error_if", checked, 200_000)):
+    for case, forward, n in (("Diffrax", oscillator, 100_000), ("error_if", checked, 500_000)):
         problem = jaxmp.InverseProblem(forward, jaxmp.Gaussian(start, 0.5), forward(start), 0.1)
         sampler = jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=8)
-        variants = {"lax.scan": own_scan(sampler, start, n), "sample": sample(sampler, start, n)}
-        rows += side_by_side(f"{case}, a step of 8 proposals", variants)
+        variants = {
+            "lax.scan": own_scan(sampler, start, n),
+            "sample": sample(sampler, start, n),
+            "a call of one step": sample(sampler, start, 1),
+        }
+        scan, whole, fixed = side_by_side(f"{case}, a step of 8 proposals", variants, repeats=3)
+        steps = [x - y / n for x, y in zip(whole["seconds"], fixed["seconds"], strict=True)]
+        rows += [scan, whole, whole | {"variant": "its steps alone", "seconds": steps}, fixed]
     return rows

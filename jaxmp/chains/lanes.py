@@ -18,7 +18,7 @@ from jaxmp.chains.loop import Chain, Job
 from jaxmp.support import accelerator, desk, host, trees
 
 _BUFFER_BYTES = 2**24
-_MOST_STEPS = 2**15
+_MOST_STEPS, _MOST_HOST_STEPS = 2**15, 64
 _AXIS = "chains"
 _MOST_THREADS = 16  # more chains than this, and than cores, are vectorised
 
@@ -90,9 +90,13 @@ class Engine:
 
         step_bytes = trees.nbytes(self.report) + trees.nbytes(self.record) * self.jumps / job.thin
         capacity = int(np.clip(_BUFFER_BYTES / (step_bytes * num_chains), 1, _MOST_STEPS))
-        # A black box may fail, and a call that fails returns nothing: so it gets one step a call.
+        # A call that fails returns nothing. So a black box gets one step a call, unless finding
+        # the failed step again would be cheap.
+        if calls_host:
+            is_cheap = self.black_boxes and all(x.is_cheap_to_repeat for x in self.black_boxes)
+            capacity = min(capacity, _MOST_HOST_STEPS if is_cheap else 1)
         self.job = dataclasses.replace(
-            job, capacity=1 if calls_host else capacity, axis=_AXIS if self._is_batched else None
+            job, capacity=capacity, axis=_AXIS if self._is_batched else None
         )
         self._in_settings = desk.in_these_settings()
         self.while_waiting: Callable[[], Any] = contextlib.nullcontext

@@ -33,14 +33,12 @@ class Recovery:
             if model.health.successes > successes:
                 self._before_doubt.pop(i, None)
             if model.health.failures > failures and i not in self._before_doubt:
-                self._before_doubt[i] = {
-                    name: x if name in _SHARED else copy.deepcopy(x)
-                    for name, x in vars(self._run).items()
-                }
+                self._before_doubt[i] = _copied(vars(self._run))
 
     def _roll_back(self) -> None:
         if self._before_doubt:
-            vars(self._run).update(min(self._before_doubt.values(), key=lambda x: x["done"]))
+            earliest = min(self._before_doubt.values(), key=lambda x: x["done"])
+            vars(self._run).update(_copied(earliest))
 
     def advance(self, most_steps: int, interrupt: Interrupt) -> int:
         """`Run.advance`, but SIGTERM does not wait for a step, and a failure loses no step."""
@@ -55,6 +53,7 @@ class Recovery:
         except host.ModelError:
             self._roll_back()
             self._close_in(min(most_steps, engine.job.capacity) if self._is_alone else 1)
+            self._roll_back()
             raise
 
     def _close_in(self, num_steps: int) -> None:
@@ -86,3 +85,7 @@ class Recovery:
         except host.ModelError:
             self._roll_back()
             raise
+
+
+def _copied(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {name: x if name in _SHARED else copy.deepcopy(x) for name, x in attributes.items()}

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxmp.models import rows
 from jaxmp.models.health import Health
-from jaxmp.models.runners import Failure, Runner
+from jaxmp.models.runners import Failure, InProcess, Runner
 from jaxmp.support import host
 from jaxmp.support.trees import Position
 
@@ -56,6 +56,11 @@ class Simulator:
 
     def __repr__(self) -> str:
         return self.name
+
+    @property
+    def is_cheap_to_repeat(self) -> bool:
+        """A batch that fails is asked again in any case, and here no worker dies or times out."""
+        return self.is_vectorized and isinstance(self.runner, InProcess)
 
     def serve(
         self,

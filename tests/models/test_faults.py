@@ -148,19 +148,24 @@ def assert_stops_and_resumes(run, break_down, mend, folder):
     assert_same(everything(run(checkpoint=folder)), everything(whole))
 
 
-@pytest.mark.parametrize("p, last_call", [(1, 40), (4, 102), (4, 236), (32, 1000)])
-def test_a_model_that_dies_leaves_no_frozen_stretch(p, last_call, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "p, last_call, vectorized",
+    [(1, 40, False), (4, 102, False), (4, 236, False), (32, 1000, False), (1, 40, True)],
+)
+def test_a_model_that_dies_leaves_no_frozen_stretch(
+    p, last_call, vectorized, tmp_path, monkeypatch
+):
     left, saved, write = [np.inf], [], Checkpoint._write
 
     def fn(x):
         left[0] -= 1
-        if left[0] < 0 or x > 2.5:
+        if left[0] < 0 or np.any(x > 2.5):
             raise RuntimeError("the licence has expired")
         return -0.5 * x**2
 
     monkeypatch.setattr(Checkpoint, "is_due", lambda self: True)
     monkeypatch.setattr(Checkpoint, "_write", lambda x: (saved.append(x._run.done), write(x)))
-    model = jaxmp.black_box(fn, on_error="reject")
+    model = jaxmp.black_box(fn, vectorized=vectorized, on_error="reject")
     assert_stops_and_resumes(
         lambda **options: walk(model, p, **options),
         lambda: left.insert(0, last_call),

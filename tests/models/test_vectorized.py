@@ -63,3 +63,17 @@ def test_a_failure_that_does_not_repeat_still_raises():
 def test_a_function_of_one_position_is_refused():
     with pytest.raises(jaxmp.ModelError, match=r"shape \(16,\), got shape \(\)"):
         on_all(jaxmp.black_box(np.sum, vectorized=True, on_error="reject"))
+
+
+@pytest.mark.filterwarnings("ignore::jaxmp.SamplingWarning")
+def test_a_failure_inside_a_piece_of_many_steps_loses_no_draw():
+    def run(density):
+        sampler = jaxmp.random_walk(density, num_proposals=4)
+        return jaxmp.sample(KEY, sampler, 0, num_steps=3000, num_warmup=0)
+
+    with pytest.raises(jaxmp.ModelError, match="division") as caught:
+        run(jaxmp.black_box(lambda x: -0.5 * x**2 if x.max() < 5.5 else 1 / 0, vectorized=True))
+    cut = run(lambda x: jnp.where(x >= 5.5, jnp.nan, normal(x)))
+    first = np.argmax(cut.stats["num_nonfinite"][0] > 0)
+    assert first > 20 and caught.value.position >= 5.5
+    np.testing.assert_allclose(caught.value.result.draws, cut.draws[:, :first], atol=1e-5)

@@ -17,14 +17,16 @@ def run() -> list[Row]:
     exact = np.array([banded(theta) for theta in thetas])
 
     def batched(x64: bool, gradient: bool = False) -> tuple:
+        """The batches follow one another in a compiled loop, as a sampler's do."""
         with jax.enable_x64(x64):
             problem = jaxmp.problems.poisson()
-            q = jax.numpy.asarray(positions, float)
-        fn = jax.jit(jax.vmap(jax.grad(problem.loglikelihood) if gradient else problem.forward))
+            q = jax.numpy.asarray(CALLS * [positions], float)
+        batch = jax.vmap(jax.grad(problem.loglikelihood) if gradient else problem.forward)
+        loop = jax.jit(lambda q: jax.lax.map(batch, q))
 
         def calls() -> np.ndarray:
             with jax.enable_x64(x64):
-                return [np.asarray(fn(q)) for _ in range(CALLS)][-1]
+                return np.asarray(loop(q))
 
         return calls, BATCH * CALLS
 

@@ -100,7 +100,7 @@ def _inverse_factor(within: Array, outward: Array) -> Float[Array, "n n box lane
 
     a = lax.fori_loop(0, n - 1, eliminate, jnp.concatenate([within, outward], axis=1))
     pivots = jnp.where(j > i, a, 0).sum(axis=1, keepdims=True)
-    return jnp.where(j < i, a, j == i)[:, :n] * lax.rsqrt(pivots)
+    return hints.store(jnp.where(j < i, a, j == i)[:, :n] * lax.rsqrt(pivots))
 
 
 @_in_lanes
@@ -118,8 +118,8 @@ def _solve(factors: list[_Factor], load: Float[Array, "node lane"]) -> Float[Arr
     return u[:-1]
 
 
-def _times(a: Float[Array, "m n box lane"], x: Float[Array, "n box lane"]) -> Any:
-    return (a * x).sum(axis=1)
+def _times(a: Float[Array, "m n box lane"], x: Float[Array, "n box lane"]) -> Array:
+    return hints.store(sum((a[:, k] * x[k] for k in range(len(x))), jnp.zeros((), a.dtype)))
 
 
 def _take(x: Array, places: np.ndarray) -> Array:

@@ -15,6 +15,7 @@ from jaxmp.support import checks, trees
 from jaxmp.support.trees import Scalar
 
 MOST_DEGREES = 64  # a χ² variable is a sum of so many squares, which needs no rejection loop
+_SHORT_SHARE, _SHORTEST = 0.3, 0.02
 
 White = Float[Array, " d"]
 
@@ -93,9 +94,14 @@ class StudentMixture(Invariant):
 
         Noise and latent are independent, and each move is reversible for its own law. So the
         whole is reversible for the mixture: local near ρ = 1, and an independent draw at ρ = 0.
+        Unless ρ = 0, some steps are shortened at random: those free a chain from a point at
+        which the mixture is far too thin.
         """
         key, dtype = noise.subkey(key, row), self.means.dtype
-        renewal = jnp.asarray((1 - rho) * (1 + rho), dtype)
+        chance, shortening = noise.uniform(key, 4, 2, dtype)
+        factor = jnp.where((rho > 0) & (chance < _SHORT_SHARE), 0.3 * _SHORTEST**shortening, 1)
+        renewal = jnp.asarray((1 - rho) * (1 + rho) * factor, dtype)
+        rho = jnp.where(factor < 1, jnp.sqrt(1 - renewal), rho)
         here = self.latent_given(noise.subkey(key, 0), x)
         is_renewed = noise.uniform(key, 1, 1, dtype)[0] < renewal
         there = trees.where(is_renewed, self.draw_latent(noise.subkey(key, 2)), here)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmp.fitting.learning import leaps, stages, stopping, sweeps, temperature
+from jaxmp.fitting.learning import leaps, stages, stopping, sweeps, tails, temperature
 from jaxmp.fitting.learning.components import effective_size, resample
 from jaxmp.fitting.learning.model import Model, Points
 from jaxmp.fitting.learning.pool import Pool
@@ -70,6 +70,7 @@ def end_stage(rng: np.random.Generator, state: State, left: float) -> None:
     is_done, is_stuck = False, stopping.is_stuck(state)
     if beta == state.beta == 1:
         stopping.record(state, sample)
+        state.caution = tails.caution(rng, state.plain, sample)
         if not stopping.is_rising(state):
             is_done = stopping.is_refined(state) or stopping.is_short(state, left)
             sample = state.archive.worth(_MEMORY * state.archive.count).join(sample)

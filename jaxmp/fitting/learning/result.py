@@ -64,7 +64,12 @@ def result(state: State, prior: WhiteNoiseMap) -> Learnt:
 
 
 def _mixture(state: State, dtype: np.dtype) -> StudentMixture:
-    components, basis = state.blend.components, state.basis
+    (components, weights, _), basis = state.blend, state.basis
+    if basis is None:  # a few sizes serve all fits, so they share their samplers' compiled code
+        more = max(8, 2 ** math.ceil(math.log2(len(weights)))) - len(weights)
+        copies = np.r_[np.ones(len(weights) - 1), np.full(more + 1, more + 1)]
+        components = [*components, *components[-1:] * more]
+        weights = np.pad(weights, (0, more), "edge") / copies
     lift = lambda rows: rows if basis is None else rows.astype(basis.dtype) @ basis  # noqa: E731
     rank = max(1, *(len(each.scales) for each in components))
     means = lift(np.array([each.mean for each in components])).astype(dtype)
@@ -76,7 +81,7 @@ def _mixture(state: State, dtype: np.dtype) -> StudentMixture:
         used = slice(len(each.scales))
         directions[k, used], scales[k, used] = lift(each.directions), each.scales
     degrees = [each.degrees for each in components]
-    return StudentMixture(state.blend.weights, means, directions, scales, degrees)
+    return StudentMixture(weights, means, directions, scales, degrees)
 
 
 def _starts(state: State, size: int) -> np.ndarray:

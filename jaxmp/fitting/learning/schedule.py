@@ -27,7 +27,7 @@ def begin(rng: np.random.Generator, model: Model, unit: int | None, budget: floa
     rest = np.zeros((0, model.size * (size < model.size)), np.float32)
     nobody = Points(np.zeros((0, size)), rest, np.zeros(0), np.zeros((0, size * model.gradient)))
     blend, pool = Blend.of([Component.prior(size)], [1.0]), Pool.empty(nobody)
-    return State(basis, unit, blend, nobody, pool, pool, nobody, nobody, nobody)
+    return State(basis, unit, blend, blend, nobody, pool, pool, nobody, nobody, nobody)
 
 
 def cost(state: State) -> int:

@@ -10,6 +10,7 @@ _MOST_POINTS = 1500
 _MOST_AXES = 16  # of a component of low rank
 _FEW_AXES = 3  # separate modes show along the widest axes, long before a full fit could pay
 _ITERATIONS = 8
+_CLEAR_GAIN = 0.08
 
 
 def best_split(
@@ -27,7 +28,7 @@ def best_split(
         for _ in range(_ITERATIONS):
             halves = _Halves(x, weights, first, count)
             logs, first = halves.assign(x)
-        gains = halves.gain(logs) - halves.optimism()
+        gains = halves.gain(logs) - halves.optimism(white.shape[1])
         if gains.max() > best[0]:
             best = gains.max(), halves.assign(everyone[:, :size])[1][gains.argmax()]
     return best
@@ -38,7 +39,7 @@ def is_worth_keeping(sample: Sample, whole: Component, first: np.ndarray) -> boo
     white = _coordinates(sample, whole)
     for size in _sizes(white):
         halves = _Halves(white[:, :size], sample.weights, first[None], sample.size)
-        if halves.gain(halves.assign(white[:, :size])[0]) > 0.6 * halves.optimism():
+        if halves.gain(halves.assign(white[:, :size])[0]) > 0.6 * halves.optimism(white.shape[1]):
             return True
     return False
 
@@ -93,12 +94,18 @@ class _Halves:
         matrix = moments.covariance(self.x, self.weights) + 1e-6 * np.eye(size)
         return logs @ self.weights + 0.5 * (np.linalg.slogdet(matrix)[1] + size)
 
-    def optimism(self) -> np.ndarray:
-        """How much of the gain is only overfitting, by Akaike's rule for small samples."""
+    def optimism(self, rank: int) -> np.ndarray:
+        """How much of the gain is only overfitting, by Akaike's rule for small samples.
+
+        The halves will be fitted along all `rank` axes, so only a clear gain is let off that cost.
+        """
+
+        def extra(size: int) -> np.ndarray:
+            def cost(count: np.ndarray | float) -> np.ndarray:
+                return (size * (size + 3) / 2 + 3) / np.maximum(count - size - 2, 1e-3)
+
+            return np.abs(np.sum(self.masses * cost(self.counts), axis=0) - cost(self.count))
+
         size = self.x.shape[1]
-
-        def cost(count: np.ndarray | float) -> np.ndarray:
-            return (size * (size + 3) / 2 + 3) / np.maximum(count - size - 2, 1e-3)
-
-        extra = np.sum(self.masses * cost(self.counts), axis=0) - cost(self.count)
-        return np.where(self.counts.min(axis=0) > size + 4, 1.3 * np.abs(extra) + 0.01, np.inf)
+        least = np.maximum(1.3 * extra(size), np.minimum(extra(rank), _CLEAR_GAIN)) + 0.01
+        return np.where(self.counts.min(axis=0) > size + 4, least, np.inf)

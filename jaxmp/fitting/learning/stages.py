@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmp.fitting.learning import clustering, moments, subspace
+from jaxmp.fitting.learning import clustering, moments, subspace, tails
 from jaxmp.fitting.learning.components import Blend, Component, effective_size, resample
 from jaxmp.fitting.learning.moments import Sample
 from jaxmp.fitting.learning.pool import Pool
@@ -17,11 +17,15 @@ _TAIL_WEIGHT, _PRIOR_WEIGHT = 0.06, 0.01
 def refit(rng: np.random.Generator, state: State, beta: float, left: float) -> None:
     """Fit the archive, and begin a stage at β. The population must be there already."""
     old, start = state.blend, _boosted(state.blend, state.archive, beta)[0]
-    blend = clustering.refit(rng, _sample(state.archive, start, beta), start)
+    sample = _sample(state.archive, start, beta)
+    if state.caution and beta == 1:
+        sample = _sample(state.archive, start, beta, tails.tilts(start, state.archive))
+    blend = clustering.refit(rng, sample, start)
     blend, labels = _boosted(blend, state.archive, beta)
     state.num_modes = int(labels.max() + 1)
     if beta < 1 and state.num_modes == 1 and state.basis is None:
         blend = _anticipating(blend, blend.mean - old.mean)
+    state.plain, blend = blend, tails.widened(blend, state.caution * (beta == 1))
 
     now, rank = state.population, max(len(each.scales) for each in blend.components)
     wanted = state.num_modes * _POINTS_PER_DIRECTION * np.clip(rank, 8, moments.FULL_RANK)
@@ -43,11 +47,11 @@ def _clear(state: State) -> None:
     state.moves = np.zeros((2, 0))
 
 
-def _sample(pool: Pool, blend: Blend, beta: float) -> Sample:
+def _sample(pool: Pool, blend: Blend, beta: float, tilts: np.ndarray | float = 1) -> Sample:
     points, weights = pool.points, pool.weights * blend.boost(pool.points.y)
     scores = beta * points.slopes - points.y if points.slopes.size else None
     sample = Sample(points.y, weights, min(1, pool.count / effective_size(weights)), scores)
-    return sample.part(np.ones(len(weights)))
+    return sample.part(tilts * np.ones(len(weights)))
 
 
 def _boosted(blend: Blend, pool: Pool, beta: float) -> tuple[Blend, np.ndarray]:
@@ -85,7 +89,7 @@ def grow_basis(state: State, beta: float) -> None:
         y = np.concatenate([now.y, now.rest @ rows.T], axis=1)
         state.population = now._replace(y=y, slopes=np.zeros_like(y))
         components = [each.widened(y.shape[1]) for each in state.blend.components]
-        state.blend = state.blend._replace(components=components)
+        state.blend = state.plain = state.blend._replace(components=components)
         state.archive = Pool.empty(state.population)
         _clear(state)
 
@@ -94,7 +98,7 @@ def freeze(rng: np.random.Generator, state: State) -> None:
     """Drop the boosts. Add the prior, and for each mode a wide component, lest a chain stick."""
     blend, now = state.blend, state.population
     labels, sample = _boosted(blend, state.archive, 1.0)[1], _sample(state.archive, blend, 1.0)
-    shares, tails = blend.assign(sample.points)[1], []
+    shares, wide = blend.assign(sample.points)[1], []
     for label in range(labels.max() + 1):
         members = np.flatnonzero(labels == label)
         whole = blend.components[members[blend.weights[members].argmax()]]
@@ -102,11 +106,11 @@ def freeze(rng: np.random.Generator, state: State) -> None:
             whole = moments.fit(sample.part(shares[members].sum(axis=0)), whole)
         rank = max(len(whole.scales), 1)
         wider = whole.scales * (1 + min(0.5, 3 / rank))
-        tails.append(whole._replace(scales=wider, degrees=max(4, rank // 3)))
-    components = [*blend.components, *tails, Component.prior(now.y.shape[1])]
+        wide.append(whole._replace(scales=wider, degrees=max(4, rank // 3)))
+    components = [*blend.components, *wide, Component.prior(now.y.shape[1])]
     masses = [*blend.weights, *(_TAIL_WEIGHT * np.bincount(labels, blend.weights)), _PRIOR_WEIGHT]
     state.population = now.take(resample(rng, 1 / blend.boost(now.y), len(now.y)))
-    state.blend, state.num_modes = Blend.of(components, masses), len(tails)
+    state.blend, state.num_modes = Blend.of(components, masses), len(wide)
 
 
 def thawed(state: State) -> Blend:

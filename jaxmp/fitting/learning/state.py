@@ -45,6 +45,7 @@ class State:
     basis: np.ndarray | None  # None for the identity
     unit: int  # the population is a multiple of this
     blend: Blend
+    plain: Blend  # before its tails were widened
     population: Points
     archive: Pool  # what the mixture was fitted to
     pool: Pool  # what this stage's Metropolis moves have seen
@@ -58,6 +59,7 @@ class State:
     num_rounds: int = 0
     num_stages: int = 0
     num_modes: int = 1
+    caution: int = 0  # how far the tails are widened
     num_slow_stages: int = 0  # in a row, in which the population hardly moved
 
     sketch: np.ndarray = _empty(0, 0)  # of the last gradients, for the basis to grow by

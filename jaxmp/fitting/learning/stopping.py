@@ -13,7 +13,7 @@ _MOST_SWEEPS, _MOST_STAGES, _MOST_SLOW_STAGES = 40, 200, 4
 _LEAP_SHARE = 0.2
 _GOOD = 0.5  # an efficiency that is not worth improving
 _TEST_DRAWS, _TEST_SIZE = 1000, 500  # the fewest, and the effective ones wanted
-ENOUGH, FLAT = 2500, 1.1
+_ENOUGH = 3000  # effective points in each mode
 
 
 def wanted_count(state: State) -> float:
@@ -67,8 +67,8 @@ def is_refined(state: State) -> bool:
         return False
     paces, draws = mobilities / sweeps, state.draws
     is_good = evidence.efficiency(draws.values - state.blend.assign(draws.y)[0]) >= _GOOD
-    is_flat = len(paces) >= 5 and paces[-1] < FLAT * paces[-3]
-    is_long = sweeps.sum() >= 4 * _MOST_SWEEPS or state.archive.count >= ENOUGH * state.num_modes
+    is_flat = len(paces) >= 5 and sweeps.sum() >= 2 * _MOST_SWEEPS and paces[-1] < 1.1 * paces[-3]
+    is_long = sweeps.sum() >= 4 * _MOST_SWEEPS or state.archive.count >= _ENOUGH * state.num_modes
     return bool(is_good or is_flat or is_long)
 
 

@@ -121,7 +121,7 @@ def _adopt(
     known = stages.thawed(state) if len(state.fresh) else state.blend
     total, (old, new) = normalised(np.array([state.log_mass, log_mass]))
     state.blend = Blend.of([*known.components, component], [*(old * known.weights), new])
-    count = state.archive.count + pool.count
+    count = min(state.archive.count + pool.count, 2 * pool.count / new)  # lest a few points rule
     state.archive = state.archive.worth(old * count).join(pool.worth(new * count))
     rows = resample(rng, state.archive.weights, len(state.population.y))
     state.population, state.log_mass = state.archive.points.take(rows), float(total)

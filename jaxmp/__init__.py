@@ -14,6 +14,7 @@ from jaxmp.combinators.delayed.acceptance import delayed_acceptance
 from jaxmp.combinators.tempering import parallel_tempering
 from jaxmp.fitting.laplace import laplace
 from jaxmp.fitting.learn import learn
+from jaxmp.infer import infer
 from jaxmp.measures.gaussian import Gaussian
 from jaxmp.measures.prior import Prior
 from jaxmp.models.black_box import black_box
@@ -49,6 +50,7 @@ __all__ = [
     "fields",
     "hilbert_hmc",
     "independence",
+    "infer",
     "involutive",
     "involutive_resampling",
     "laplace",

@@ -1,6 +1,7 @@
 """The progress bar, Ctrl-C and SIGTERM."""
 
 import contextlib
+import contextvars
 import signal
 import sys
 import threading
@@ -8,16 +9,39 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+_shared: contextvars.ContextVar[Any] = contextvars.ContextVar("bar", default=None)
 
-def progress_bar(progress: bool | None, done: int, total: int | None) -> Any:
+
+@contextlib.contextmanager
+def progress_bar(
+    progress: bool | None, done: int, total: int | None, unit: str = "step"
+) -> Iterator[Any]:
     """A tqdm bar. With `progress` None, it shows only in a terminal or a notebook."""
+    if (bar := _shared.get()) is not None:
+        bar.unit = unit
+        bar.reset()
+        bar.n = bar.last_print_n = bar.initial = done
+        yield bar
+        return
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")  # it falls back to text
         from tqdm.auto import tqdm
 
-    return tqdm(total=total, initial=done, disable=not progress, unit="step", unit_scale=True)
+    with tqdm(total=total, initial=done, disable=not progress, unit=unit, unit_scale=True) as bar:
+        yield bar
+
+
+@contextlib.contextmanager
+def one_bar(progress: bool | None) -> Iterator[Any]:
+    """A bar with no end, which every `progress_bar` within the block takes over in turn."""
+    with progress_bar(progress, 0, None) as bar:
+        token = _shared.set(bar)
+        try:
+            yield bar
+        finally:
+            _shared.reset(token)
 
 
 class Terminated(SystemExit):

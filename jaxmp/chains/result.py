@@ -33,7 +33,9 @@ class Result:
         num_evaluations: of the model, by all chains, warm-up and the fit of a reference included.
             A gradient counts as one. None in a checkpoint of format version 1.
         num_rounds: the batches of them that had to follow one another.
-        sampler: from `infer`, the sampler that it built.
+        sampler: from `infer`, the sampler that it built, as warm-up tuned it for the first chain.
+        reference: from `infer`, what `learn` gave, with its `log_evidence`.
+        method: from `infer`, a line on what it chose.
     """
 
     draws: PyTree
@@ -50,6 +52,8 @@ class Result:
     num_evaluations: int | None = None
     num_rounds: int | None = None
     sampler: Any = None
+    reference: Any = None
+    method: str | None = None
 
     @property
     def acceptance_rate(self) -> np.ndarray:
@@ -83,6 +87,8 @@ class Result:
         return np.rint(np.nan_to_num(self.means[name]) * self.num_steps).astype(int)
 
     def _tempered(self, name: str) -> str:
+        if name == "log_evidence" and self.reference is not None:
+            raise AttributeError("After infer, the log evidence is result.reference.log_evidence.")
         if name not in self.means:
             raise AttributeError(f"Only a run of parallel_tempering has {name}.")
         return name
@@ -138,7 +144,8 @@ class Result:
         return (
             f"Result({len(self.acceptance_rate)} chains, {self.num_steps} steps, "
             f"{leaves[0].shape[1] if leaves else 0} draws a chain, acceptance rate "
-            f"{np.mean(self.acceptance_rate):.3f}{'' if self.is_complete else ', incomplete'})"
+            f"{np.mean(self.acceptance_rate):.3f}{'' if self.is_complete else ', incomplete'}"
+            f"{f', by {self.method}' if self.method else ''})"
         )
 
     def _repr_html_(self) -> str:

@@ -44,7 +44,7 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     lookahead: int | None = None,
-    until_ess: int | None = None,
+    until_ess: int | Goal | None = None,
 ) -> Result:
     """Run chains, on all cores of a CPU or vectorised on an accelerator.
 
@@ -93,7 +93,7 @@ def sample(
         lookahead,
         is_dense=adapt == "dense",
     )
-    goal = None if until_ess is None else Goal(checks.count("until_ess", until_ess))
+    goal = Goal.of(until_ess)
     positions, num_chains = starts.given_starts(
         sampler, position, positions, checks.count("num_chains", num_chains)
     )
@@ -129,7 +129,8 @@ def sample(
     if not result.is_complete:
         messages = [f"Interrupted after {run.done} of {run.total} steps: the result is incomplete."]
     else:
-        messages = list(advice.complaints(result, sampler, run.monitor.batches(), goal=until_ess))
+        wanted = None if goal is None else goal.ess
+        messages = list(advice.complaints(result, sampler, run.monitor.batches(), goal=wanted))
         if goal is not None and not goal.is_met:
             messages.append(goal.shortfall())
     for message in messages:
@@ -143,6 +144,9 @@ def _goes_on(run: Run, goal: Goal | None, bar: Any) -> bool:
         bar.set_postfix_str(f"ESS {goal.latest.ess:.0f} of {goal.ess}", refresh=False)
         if goal.is_met:
             run.num_steps = run.done - run.num_warmup
+        elif not goal.room(run):
+            run.num_steps = run.done - run.num_warmup
+            goal.look(run)
     return run.done < run.total
 
 
@@ -150,14 +154,13 @@ def _finish(
     run: Run, team: Team, saver: Checkpoint | None, progress: bool | None, goal: Goal | None
 ) -> None:
     """Advance the run to its end, to a signal or to an error, and save what it has by then."""
-    bar, size = console.progress_bar(progress, run.done, run.total), 1
+    shown, size = console.progress_bar(progress, run.done, None if goal else run.total), 1
     recovery = Recovery(run, is_alone=team.is_alone)
     try:
-        with bar, console.deferred_interrupt() as interrupt, host.original_errors():
+        with shown as bar, console.deferred_interrupt() as interrupt, host.original_errors():
             while _goes_on(run, goal, bar):
                 if goal is not None:
-                    steps = max(run.done - run.num_warmup, 0)
-                    size = min(size, run.num_warmup + goal.next_look(steps) - run.done)
+                    size = min(size, goal.room(run))
                 bar.set_description("warm-up" if run.done < run.num_warmup else "sampling", False)
                 began = time.perf_counter()
                 taken = recovery.advance(size, interrupt)

@@ -111,9 +111,8 @@ def _run(
 ) -> tuple[State, bool]:
     """Advance to the end, the budget, a signal or an error, and save the last whole round."""
     is_interrupted = False
-    bar = console.progress_bar(progress, state.num_evaluations, None)
-    bar.unit = " evaluations"
-    with bar, console.deferred_interrupt() as interrupt:
+    shown = console.progress_bar(progress, state.num_evaluations, None, " evaluations")
+    with shown as bar, console.deferred_interrupt() as interrupt:
         try:
             while state.phase < Phase.ARRIVED:
                 if state.num_evaluations + schedule.cost(state) > budget:

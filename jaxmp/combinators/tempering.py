@@ -53,7 +53,8 @@ def parallel_tempering(
     if (sampler := of_one_density(sampler)) is None:  # type: ignore[assignment]
         raise TypeError(
             "sampler must be one of jaxmp's samplers of a single density, or a cycle or mixture "
-            "of them: blocks and other libraries' kernels cannot be tempered. Temper each block."
+            "of them: blocks, delayed_acceptance and other libraries' kernels cannot be tempered. "
+            "Temper each block."
         )
     n = checks.count("num_temperatures", num_temperatures, minimum=2)
     if sampler.has_prior() and reference is not None:

@@ -27,10 +27,11 @@ def _with_numbers(batch: PyTree, numbers: np.ndarray, dtype: Any) -> PyTree:
     """The reverse of `flat`. Integers stay as in `batch`."""
     leaves, structure = jax.tree.flatten(batch)
     ends = itertools.accumulate(x[0].size * rows.is_real(x) for x in leaves)
-    return structure.unflatten(
+    parts = (
         numbers[:, end - x[0].size : end].reshape(x.shape).astype(dtype) if rows.is_real(x) else x
         for x, end in zip(leaves, ends, strict=True)
     )
+    return jax.tree.unflatten(structure, parts)
 
 
 class Differences(NamedTuple):

@@ -24,7 +24,9 @@ def split(batch: PyTree) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(batch)
     if isinstance(batch, np.ndarray):
         return list(batch.copy())
-    return [structure.unflatten(row) for row in zip(*(x.copy() for x in leaves), strict=True)]
+    return [
+        jax.tree.unflatten(structure, row) for row in zip(*(x.copy() for x in leaves), strict=True)
+    ]
 
 
 def blank(shapes: PyTree, *leading: int) -> PyTree:

@@ -103,7 +103,8 @@ class Simulator:
         if not stop_early:
             is_lost = rows.is_nan(found)
             good = None if is_lost.all() else (value, rows.take(inputs[0], [np.argmin(is_lost)]))
-            self.health.note(good, [failures.get(i, _NO_NUMBER) for i in np.flatnonzero(is_lost)])
+            lost = np.flatnonzero(is_lost).tolist()
+            self.health.note(good, [failures.get(i, _NO_NUMBER) for i in lost])
             self.check_alive()
 
     def check_alive(self, least_streak: int | None = None) -> None:
@@ -162,9 +163,7 @@ class Simulator:
         failures: Failures = {}
         unexplained: Failures = {}
         while shares:
-            requests = self._requests(
-                question, lambda x, shares=shares: [rows.take(x, i) for i in shares], positions
-            )
+            requests = self._requests(question, functools.partial(_shared_out, shares), positions)
             outcomes = self.runner.map(requests, stop_early=stop_early)
             failed, shares, whole = _take_in(answers, shares, outcomes, stop_early), [], shares
             for k, failure in failed.items():
@@ -184,6 +183,10 @@ class Simulator:
 
 
 _NO_NUMBER = Failure(ValueError("it returned NaN"))
+
+
+def _shared_out(shares: list[np.ndarray], batch: PyTree) -> list[PyTree]:
+    return [rows.take(batch, share) for share in shares]
 
 
 def _take_in(answers: PyTree, places: Any, outcomes: list[Any], stop_early: bool) -> Failures:

@@ -13,7 +13,7 @@ import jax
 @contextlib.contextmanager
 def full() -> Iterator[None]:
     """A precision that the user has chosen stands, for one product or as JAX's default."""
-    if jax.config.jax_default_matmul_precision is not None:
+    if jax.config.jax_default_matmul_precision is not None:  # type: ignore[attr-defined]
         yield
         return
     with jax.default_matmul_precision("highest"):

@@ -165,3 +165,10 @@ def test_what_cannot_be_differentiated_raises_a_type_error_when_traced():
             jax.eval_shape(fn, x)
     with pytest.raises(TypeError, match=r"must take \(position, cotangent\)"):
         adjoint(lambda q: q)
+
+
+@pytest.mark.slow
+def test_laplace_needs_only_an_adjoint():
+    prior = jaxmp.Gaussian({"rate": 1.0, "size": 1.0}, 1.0)
+    forwards = (jaxmp.black_box(decay, gradient=decay_adjoint), lambda q: decay(q, jnp))
+    assert_close(*(jaxmp.laplace(likelihood(f), prior).sample(KEY, 20) for f in forwards), 2e-3)

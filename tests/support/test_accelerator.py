@@ -10,8 +10,9 @@ import pytest
 
 import jaxmp
 from jaxmp.chains import lanes, loop, starts
+from jaxmp.moves import batches
 from jaxmp.support import accelerator, host
-from tests.helpers import KEY, assert_same, everything, normal, zoo
+from tests.helpers import KEY, ROOT, assert_same, everything, normal, zoo
 
 A = jnp.array([[1.0, 0.2, 0], [0, 1, 0.3], [0.1, 0, 1]])
 
@@ -127,3 +128,18 @@ def test_steps_go_in_loops_of_known_length_and_give_the_same_chain(request):
     on_gpu = call()
     np.testing.assert_allclose(on_gpu.draws, on_cpu.draws, atol=1e-5)
     assert_same(everything(call()), everything(on_gpu))
+
+
+def test_the_manuals_mesh_takes_the_gpus_of_several_nodes(monkeypatch):
+    class Gpu:
+        platform, device_kind = "gpu", "NVIDIA A100"
+
+        def __init__(self, number):
+            self.id = self.process_index = number
+            self.slice_index = number // 2
+
+    gpus, names = [Gpu(i) for i in range(4)], {"jax": jax, "np": np}
+    monkeypatch.setattr(jax, "devices", lambda: gpus)
+    page = (ROOT / "docs" / "scaling.md").read_text(encoding="utf-8")
+    exec(re.search(r"^mesh = .*", page, re.M)[0], names)
+    assert list(batches.line_of_devices(names["mesh"]).devices) == gpus

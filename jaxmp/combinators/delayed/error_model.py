@@ -81,6 +81,6 @@ def as_corrected(fn: Any) -> Corrected | None:
     if isinstance(fn, Corrected):
         return fn
     method = fn.value if isinstance(fn, trees.Opaque) else fn
-    problem = getattr(method, "__self__", None)
+    problem: Any = getattr(method, "__self__", None)
     misfit = problem._misfit(method.__func__.__name__) if hasattr(problem, "_misfit") else None
     return None if misfit is None else Corrected(misfit, ())

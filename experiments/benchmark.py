@@ -28,6 +28,8 @@ GROUPS = (
     "hints",
     "compiling",
     "tuning",
+    "lookahead",
+    "alarms",
     "black_box",
     "callbacks",
     "delayed",
@@ -107,7 +109,9 @@ def main() -> None:
         print(text, flush=True)
         (arguments.output / f"{name}.md").write_text(text, encoding="utf-8")
         (arguments.output / f"{name}.json").write_text(json.dumps(rows, default=float))
-        plot(rows, arguments.output / f"{name}.png")
+        group = importlib.import_module(f"experiments.benchmarks.{name}")
+        if hasattr(group, "figure") or any("seconds" in row for row in rows):
+            getattr(group, "figure", plot)(rows, arguments.output / f"{name}.png")
 
 
 if __name__ == "__main__":

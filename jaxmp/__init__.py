@@ -1,6 +1,6 @@
 """Multiproposal MCMC in JAX: propose a cloud, weigh it in parallel, select from it."""
 
-from jaxmp import fields, plots, problems, testing
+from jaxmp import fields, moved, plots, problems, testing
 from jaxmp.chains.advice import SamplingWarning
 from jaxmp.chains.checkpoints.files import CheckpointError
 from jaxmp.chains.checkpoints.resuming import load
@@ -73,3 +73,5 @@ __all__ = [
     "warmup",
     "with_prior",
 ]
+
+moved.install()

@@ -1,5 +1,6 @@
 """Bad input gets one line that names the argument."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,6 +19,8 @@ temper = lambda sampler, **o: jaxmp.parallel_tempering(sampler, **{"num_temperat
 half = lambda x: jnp.where(x[0] > 0, 0.0, -jnp.inf)
 problem = lambda data=(0, 1), *std, **o: jaxmp.InverseProblem(jnp.sin, PRIOR, data, *std, **o)
 matern = lambda shape=4, **o: fields.matern(shape, **{"length_scale": 1} | o)
+
+column = lambda: pytest.importorskip("pandas").Series([1.0, 2.0])
 
 CASES = [
     ("rho must be between 0 and 1", lambda: mpcn(rho=1.1)),
@@ -113,6 +116,11 @@ CASES = [
         "has no gradient",
         lambda: jaxmp.mhmc(jaxmp.black_box(np.sum), num_proposals=2, step_size=1).init([0, 0]),
     ),
+    (r"\.to_numpy\(\)", lambda: sample(walk(lambda x: normal(x - column())), [0, 0])),
+    ("keep=", lambda: sample(walk(lambda x: (normal(x), {"extra": x})), [0, 0])),
+    ("eqx.partition", lambda: Gaussian(eqx.nn.MLP(1, 1, 2, 1, key=KEY), 1.0)),
+    ("float32 cannot hold", lambda: Gaussian(np.array([1e40]), 1.0)),
+    ("masked entries", lambda: Gaussian(np.ma.masked_equal([1.0, 2.0], 2), 1.0)),
     ("give workers=1", lambda: jaxmp.black_box(np.sum, timeout=1)),
     ("on_error must be", lambda: jaxmp.black_box(np.sum, on_error="ignore")),
 ]
@@ -123,3 +131,16 @@ def test_refused(message, call):
     with pytest.raises((ValueError, TypeError), match=message) as caught:
         call()
     assert "\n" not in str(caught.value)
+
+
+def test_big_endian_numbers_just_work():
+    data = np.array([0.5, 1], ">f8")
+    assert problem(data, data).loglikelihood(jnp.zeros(2)) == -1
+    assert mpcn().init(data).logdensity == -0.625
+
+
+def test_blackjax_names_for_the_arguments_work():
+    sampler = mpcn()
+    state = sampler.init(position=[0, 0], rng_key=KEY)
+    found = [sampler.step(**{name: KEY}, state=state)[0].position for name in ("rng_key", "key")]
+    np.testing.assert_array_equal(*found)

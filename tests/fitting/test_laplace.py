@@ -56,8 +56,8 @@ def test_needs_no_square_matrix():
 @pytest.mark.parametrize(
     "fn, options, message",
     [
-        (lambda q: normal(q[0] ** 2 - 4), {}, "saddle"),
-        (lambda q: jnp.log(q[0] - 1), {}, "not finite"),
+        (lambda q: normal(q[0] ** 2 - 4), {"num_starts": 1}, "saddle"),
+        (lambda q: jnp.log(q[0] - 1), {"position": [0, 0]}, "not finite"),
         (
             lambda q: normal(30 * (jnp.sinh(q) - jnp.array([3, 40]))),
             {"max_steps": 1},
@@ -68,3 +68,15 @@ def test_needs_no_square_matrix():
 def test_failures_are_reported(fn, options, message):
     with pytest.raises(RuntimeError, match=message):
         jaxmp.laplace(fn, jaxmp.Gaussian(jnp.zeros(2), 1.0), **options)
+
+
+def two_wells(q):
+    """The search from the prior's centre falls into a well 40 below the other."""
+    return jnp.logaddexp(-0.5 * ((q - 0.2) / 0.05) ** 2 - 40, -0.5 * ((q + 1.5) / 0.05) ** 2)
+
+
+def test_the_best_of_several_starts_is_kept_and_a_given_start_is_warned_of():
+    prior = jaxmp.Gaussian(0.0, 1.0)
+    assert jaxmp.laplace(two_wells, prior).mean == pytest.approx(-1.5, abs=0.01)
+    with pytest.warns(jaxmp.SamplingWarning, match="better mode, 38.9 higher"):
+        assert jaxmp.laplace(two_wells, prior, position=0.0).mean == pytest.approx(0.2, abs=0.01)

@@ -32,9 +32,9 @@ class Folder:
     """Draws are appended to one file. A small head, replaced atomically, says how many count."""
 
     def __init__(
-        self, path: str | os.PathLike[str], format: str = _FORMAT, version: int = VERSION
+        self, path: str | os.PathLike[str], format: str = _FORMAT, version: int | None = None
     ) -> None:
-        self._format, self._version = format, version
+        self._format, self._version = format, version or VERSION
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise TypeError(f"checkpoint must be the path of a folder, got {path!r}.")
         self.path = pathlib.Path(path).expanduser().absolute()

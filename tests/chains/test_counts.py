@@ -1,5 +1,6 @@
 """`num_evaluations` is what a model that counts its calls has counted."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -40,11 +41,12 @@ def test_evaluations_are_counted(name):
         return -0.5 * np.sum(x**2)
 
     make, options = CASES[name]
-    needs_slope = name in ("hmc", "laplace")
-    sampler = make(jaxmp.black_box(model, **{"gradient": lambda x: -x} if needs_slope else {}))
+    box = jaxmp.black_box(model, gradient=lambda x: -x)
+    jax.grad(box)(jnp.ones(2)).block_until_ready()  # its first gradient is checked by differences
+    calls.clear()
+    sampler = make(box)
     result = jaxmp.sample(
         KEY, sampler, jnp.ones(2), num_steps=30, num_warmup=60, num_chains=2, **options
     )
-    # A black box's gradient is checked once, by differences, which no sampler asks for.
-    assert 0 <= len(calls) - result.num_evaluations <= (20 if needs_slope else 0)
+    assert result.num_evaluations == len(calls)
     assert 90 / options.get("lookahead", 1) < result.num_rounds < result.num_evaluations

@@ -146,7 +146,8 @@ def test_a_mesh_shares_a_round():
 def test_it_lowers_for_a_gpu():
     sampler, keys = jaxmp.pcn(likelihood, PRIOR), jax.random.split(KEY, 8)
     ahead = jax.jit(lambda state: jaxmp.lookahead(sampler, state, keys, width=4))
-    assert "while" in ahead.trace(sampler.init(START)).lower(lowering_platforms=["cuda"]).as_text()
+    lowered = ahead.trace(sampler.init(START)).lower(lowering_platforms=("cuda",))
+    assert "callback" not in lowered.as_text()
 
 
 def test_a_cloud_is_refused():

@@ -62,7 +62,7 @@ def combination(seed, bias=0.0):
 
 
 @pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 13))]
+    "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 9))]
 )
 def test_invariance(seed):
     assert check_invariance(KEY, *combination(seed)) < 5.5

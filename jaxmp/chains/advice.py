@@ -28,7 +28,7 @@ def complaints(
 ) -> Iterator[str]:
     """`batches` are of the coordinates and then the log density. `goal` is an ESS asked for."""
     yield from _of_weights(result)
-    if batches.count < _FEW_STEPS:
+    if batches.length < _FEW_STEPS:
         return
     yield from _of_ladder(result) or sampler.flaws(result.state, is_alone=True)
     stuck = list(_of_stuck(result, sampler, batches))
@@ -132,14 +132,20 @@ def _of_mixing(result: Result, batches: Batches, enough: float) -> Iterator[str]
         )
         return
     draws = result.draws if result.has_positions else None
-    has_draws = draws is not None and jax.tree.leaves(draws)[0].shape[1] >= min(batches.count, 1000)
+    share = result.num_steps / batches.length  # a checkpoint of version 1 has no batch means
+    has_draws = draws is not None and jax.tree.leaves(draws)[0].shape[1] >= min(
+        batches.length, 1000
+    )
+
+    if has_draws and batches.means.shape[1] < 8:  # planned for a far longer run
+        batches, share = mixing.of_draws(draws), 1
 
     def values(index: int) -> np.ndarray | None:
         return (mixing.column(draws, index) or (None, None))[1] if has_draws else None
 
     found = mixing.worst(batches, values, lambda x: x.ess < 2 * _LOW_ESS or x.r_hat > 1.03)
-    ess = found.ess * result.num_steps / batches.count  # an old checkpoint has no batch means
-    if found.r_hat > _HIGH_R_HAT and batches.count >= 5 * _FEW_STEPS:
+    ess = found.ess * share
+    if found.r_hat > _HIGH_R_HAT and batches.length >= 5 * _FEW_STEPS:
         fault = (
             f"R-hat is {found.r_hat:.3g} for {_name(result, found.r_hat_at)}: the chains disagree."
         )
@@ -159,7 +165,7 @@ def _cure(result: Result, batches: Batches, index: int, ess: float) -> str:
     )
     within = mixing.screen(
         Batches(
-            batches.count,
+            batches.length,
             (means - means.mean(1, keepdims=True))[..., None],
             batches.variance[:, [index]],
         )

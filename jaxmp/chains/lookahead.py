@@ -166,16 +166,15 @@ def _evaluate_all(kernel: Any, points: Position, is_wanted: Array) -> tuple[Arra
         with host.only_where(is_wanted), host.speculative(x) as tickets:
             return evaluate(kernel.logdensity_fn, x), tickets
 
-    def share(_: None, slots: Array) -> Any:
+    def share(_: Any, slots: Array) -> Any:
         is_real = is_wanted[slots - 1] & (slots <= is_wanted.size)
         return None, jax.vmap(one)(trees.take(points, slots - 1), is_real), None
 
     options, width = kernel.options, is_wanted.size
     if options.mesh is None and options.batch_size is None:
         return jax.vmap(one)(points, is_wanted)
-    return batches.weigh_in_batches(share, None, width, options.batch_size or width, options.mesh)[
-        1
-    ]
+    size = options.batch_size or width
+    return batches.weigh_in_batches(share, None, width, size, options.mesh)[1]
 
 
 def _report(kernel: Any, key: PRNGKeyArray, state: State, value: Scalar) -> Any:

@@ -115,7 +115,7 @@ def tune(
     def one_round(carry: tuple[Chain, Cost]) -> tuple[Chain, Cost]:
         *moved, work = by_rounds.tuning_round(
             key, job.sampler, *carry[0][1:], job.lookahead, limit, num_warmup
-        )  # type: ignore[call-arg, arg-type]
+        )
         return Chain(chain.key_data, *moved), carry[1].add(work)
 
     def is_behind(carry: tuple[Chain, Cost]) -> Array:

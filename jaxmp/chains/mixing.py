@@ -15,7 +15,7 @@ from jaxmp.chains import export
 from jaxmp.chains.monitor import Batches
 
 _SCREENED, _CONFIRMED = 512, 16  # columns that get a second and a third look
-_MOST_VALUES = 100_000  # that ArviZ sees of a column
+_FEWEST_VALUES = 4000  # ArviZ sees these of a column, or ten for each effective sample
 
 
 class Worst(NamedTuple):
@@ -63,7 +63,7 @@ def worst(
     }
     exact = {}
     if needs_look(_least(ess, r_hat)):
-        exact = {i: _by_arviz(x) for i in suspects if (x := values(i)) is not None}
+        exact = {i: _by_arviz(x, ess[i]) for i in suspects if (x := values(i)) is not None}
     # The least of many noisy estimates is too low by about this factor.
     ess *= 1 + np.sqrt(4 * np.log(ess.size) / batches.means[..., 0].size)
     if exact:
@@ -78,8 +78,9 @@ def _least(ess: np.ndarray, r_hat: np.ndarray) -> Worst:
     return Worst(float(ess.min()), int(ess.argmin()), float(r_hat.max()), int(r_hat.argmax()))
 
 
-def _by_arviz(x: np.ndarray) -> tuple[float, float]:
-    x = np.asarray(x[:, :: max(1, min(x.size // _MOST_VALUES, x.shape[1] // 100))], float)
+def _by_arviz(x: np.ndarray, rough_ess: float) -> tuple[float, float]:
+    stride = min(x.size / max(_FEWEST_VALUES, 10 * rough_ess), x.shape[1] / 100)
+    x = np.asarray(x[:, :: max(1, int(stride))], float)
     if np.ptp(x) == 0:
         return np.inf, 1.0
     with np.errstate(all="ignore"):
@@ -93,7 +94,7 @@ def column(draws: PyTree, index: int) -> tuple[str, np.ndarray] | None:
     for name, x in export.named(draws).items():
         if index < (size := int(np.prod(x.shape[2:]))):
             where = [int(i) for i in np.unravel_index(index, x.shape[2:])]
-            return name + (str(where) if where else ""), x[:, :, *where]
+            return name + (str(where) if where else ""), x.reshape(*x.shape[:2], -1)[..., index]
         index -= size
     return None
 
@@ -101,4 +102,4 @@ def column(draws: PyTree, index: int) -> tuple[str, np.ndarray] | None:
 def of_draws(draws: PyTree) -> Batches:
     each = [Batches.of(x.reshape(*x.shape[:2], -1)) for x in jax.tree.leaves(draws)]
     means, variance = (np.concatenate([x[i] for x in each], axis=-1) for i in (1, 2))  # type: ignore[arg-type]
-    return Batches(each[0].count, means, variance)
+    return Batches(each[0].length, means, variance)

@@ -1,6 +1,6 @@
 """Batch means of every coordinate, kept whether or not the draws are."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ class Sums(NamedTuple):
 class Batches(NamedTuple):
     """Columns of values, for each chain, summed up in float64."""
 
-    count: int  # of the values in a chain
+    length: int  # of the values in a chain
     means: np.ndarray  # (chain, batch, column), over batches of about equal length
     variance: np.ndarray  # (chain, column), of all a chain's values
 
@@ -67,7 +67,7 @@ class Monitor:
     """Up to 32 batches of steps. When they are full, neighbours merge."""
 
     def __init__(self, num_chains: int, num_columns: int, expected_steps: int) -> None:
-        self.arrays = {
+        self.arrays: dict[str, Any] = {
             "length": np.array(-(-expected_steps // _SLOTS), np.int64),
             "counts": np.zeros(_SLOTS, np.int64),
             "origin": np.zeros((num_chains, num_columns)),

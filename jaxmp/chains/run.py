@@ -118,7 +118,7 @@ class Run:
             "has_positions": np.bool_(self.engine.job.stores and self.engine.job.keep is None),
         }
 
-    def counts(self) -> dict[str, int]:
+    def counts(self) -> dict[str, Any]:
         """Chains could run side by side, so they take the rounds of the slowest."""
         fits = np.reshape(trees.named(self.engine.job.sampler, "spent"), (-1, 2))
         evaluations, rounds = np.unique(fits, axis=0).sum(axis=0, dtype=np.int64)

@@ -16,8 +16,10 @@ from jaxmp.chains.lookahead import Queue
 from jaxmp.chains.loop import Chain, Job
 from jaxmp.chains.warmup import by_rounds, tuning
 from jaxmp.measures import noise
+from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.protocol import Sampler
 from jaxmp.moves.roles import Work
+from jaxmp.samplers.whitened import Whitened, WhiteStart
 from jaxmp.support import checks, freshness, host, trees
 from jaxmp.support.trees import Position
 
@@ -62,13 +64,28 @@ def _stack(starts: list[Position]) -> Position:
 def up_to_date(job: Job, positions: Position | None) -> Job:
     """`job`, such that no code compiled for an earlier state of its model is used."""
 
-    def use(job: Job, positions: Position | None) -> Any:
+    def use(job: Job, positions: Position | None, state: Any) -> Any:
         key, sampler = jax.random.key(0), job.sampler
-        state = sampler.init(_first_position(key, sampler, trees.take(positions, 0)), key)
+        position = _first_position(key, sampler, trees.take(positions, 0))
+        shown = position.position if isinstance(position, WhiteStart) else position
+        if state is None or not trees.same_shapes(state.position, shown):
+            state = sampler.init(position, key)
         state, info = sampler.step(key, state)
-        return state, job.report(info), job.record(state.position, state.logdensity)
+        return position, state, job.report(info), job.record(state.position, state.logdensity)
 
-    return dataclasses.replace(job, stamp=freshness.stamp(use, job, positions))
+    # An ODE solver is slow to trace, and a cloud's `init` calls nothing that its step does not.
+    kernel = job.sampler.sampler if isinstance(job.sampler, Whitened) else job.sampler
+    state = None
+    if isinstance(kernel, CloudSampler):
+        state = _first_state.eval_shape(job.sampler, positions)
+    return dataclasses.replace(job, stamp=freshness.stamp(use, job, positions, state))
+
+
+@jax.jit
+def _first_state(sampler: Sampler, positions: Position | None) -> Any:
+    key = jax.random.key(0)
+    with jax.debug_key_reuse(False):
+        return sampler.init(_first_position(key, sampler, trees.take(positions, 0)), key)
 
 
 def _first_position(key: PRNGKeyArray, sampler: Sampler, given: Position | None) -> Position:

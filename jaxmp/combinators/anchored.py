@@ -76,8 +76,8 @@ class Anchored(Sampler):
 
     def init(self, position: Position, rng_key: PRNGKeyArray | None = None) -> AnchoredState:
         ladder = self.ladder.init(position, rng_key)
-        own = trees.take(ladder.levels, 0)
-        return AnchoredState(*own[:2], own, ladder, self.rest, jnp.int32(0), jnp.zeros(()))
+        own, age, rate = trees.take(ladder.levels, 0), jnp.int32(0), jnp.zeros(())
+        return AnchoredState(own.position, own.logdensity, own, ladder, self.rest, age, rate)
 
     def restart(self, key: PRNGKeyArray, state: AnchoredState, position: Position) -> Any:
         return _with_own(state, self.ladder.sampler.init(position, key))

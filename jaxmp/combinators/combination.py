@@ -156,7 +156,8 @@ class Combination(Sampler):
         return Work()
 
     def surveyed(self, dials: PyTree, state: CombinedState, floor: Any, heat: Any = None) -> Any:
-        found, work = [], Work()
+        found: list[PyTree] = []
+        work = Work()
         for i, each in enumerate(dials):
             kernel, part = self._take_up(jax.random.key(0), i, state)
             each, part, cost = kernel.surveyed(each, part, floor, _heat_for(kernel, heat))

@@ -38,7 +38,7 @@ def whole_density(sampler: Any, state: Any) -> Scalar:
     """The log density at a state of a sampler of one density, with the prior if it has one."""
     if not sampler.has_prior():
         return state.logdensity
-    speaker = sampler.speaker if isinstance(sampler, OneDensity) else sampler
+    speaker: Any = sampler.speaker if isinstance(sampler, OneDensity) else sampler
     return state.logdensity + speaker.prior.logdensity(state.position)
 
 

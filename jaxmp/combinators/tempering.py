@@ -131,7 +131,7 @@ class ParallelTempering(Sampler):
     def _reference_fn(self) -> LogDensity | None:
         return getattr(self.reference.value, "logdensity", self.reference.value)
 
-    def step(self, key: PRNGKeyArray, state: TemperingState) -> tuple[TemperingState, Info]:
+    def step(self, key: PRNGKeyArray, state: TemperingState) -> tuple[TemperingState, Any]:
         key, n, reference = checks.key(key), self.betas.size, self._reference_fn()
 
         def move(i: Array, beta: Scalar, settings: PyTree, level: Any) -> Any:

@@ -53,7 +53,7 @@ def tuning_round(
     state: Any,
     tuners: PyTree,
     ahead: Ahead,
-    width: int,
+    width: Any,
     limit: Array,
     num_warmup: Array,
 ) -> tuple[Any, PyTree, Ahead, Work]:

@@ -61,7 +61,7 @@ def warmup(
         def one(t: Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
             return tuning_step(noise.subkey(key, t), sampler, *carry, t, num_steps, stamp)[:2]
 
-        def stretch(carry: tuple[Any, PyTree], ends: Array) -> tuple[Any, None]:
+        def stretch(carry: tuple[Any, PyTree], ends: Any) -> tuple[Any, None]:
             state, tuners = carry
             if starts:
                 state, tuners, _ = survey(sampler, state, tuners, ends[0])

@@ -138,7 +138,7 @@ def _of_mixing(result: Result, batches: Batches, enough: float) -> Iterator[str]
     )
 
     if has_draws and batches.means.shape[1] < 8:  # planned for a far longer run
-        batches, share = mixing.of_draws(draws), 1
+        batches, share = Batches.of_draws(draws), 1
 
     def values(index: int) -> np.ndarray | None:
         return (mixing.column(draws, index) or (None, None))[1] if has_draws else None

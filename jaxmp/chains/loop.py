@@ -87,6 +87,10 @@ class Job(eqx.Module):
             kept = trees.as_arrays("keep's value", kept, floating=False)
         return {"draws": kept, "stats": self.sampler.densities(position, logdensity)}
 
+    def needs_monitor(self, record: dict[str, PyTree]) -> bool:
+        """Whether the checks need more than what is stored."""
+        return self.keep is not None or self.thin > 1 or not record["stats"]
+
     def report(self, info: Any) -> dict[str, PyTree]:
         """What is averaged of one step."""
         statistics = self.sampler.statistics(info) | {"is_accepted": info.is_accepted}
@@ -133,7 +137,7 @@ class Piece(NamedTuple):
     cost: Cost
     reports: PyTree
     records: PyTree  # thinned
-    sums: Sums
+    sums: Sums | None
 
 
 def draw(
@@ -190,15 +194,17 @@ def draw(
             records = write(records, new, (phase + i) // thin)
         else:
             records = write(records, job.record(state.position, state.logdensity), i)
-        if jumps > 1:
-            sums = piece.sums.add(jax.vmap(watched)(info.draws, info.draw_logdensities))
-        else:
-            sums = piece.sums.add(watched(state.position, state.logdensity))
+        if (sums := piece.sums) is not None and jumps > 1:
+            sums = sums.add(jax.vmap(watched)(info.draws, info.draw_logdensities))
+        elif sums is not None:
+            sums = sums.add(watched(state.position, state.logdensity))
         reports = write(piece.reports, job.report(info), i)
         return Piece(moved, piece.cost.add(work), reports, records, sums)
 
     buffers = trees.zeros(report, job.capacity), trees.zeros(record, num_slots)
-    sums = Sums.start(watched(chain.state.position, chain.state.logdensity))
+    sums = None
+    if job.needs_monitor(record):
+        sums = Sums.start(watched(chain.state.position, chain.state.logdensity))
     return accelerator.repeat(
         step, num_steps, job.capacity, Piece(chain, Cost.nothing(), *buffers, sums)
     )

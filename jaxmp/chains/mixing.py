@@ -7,7 +7,6 @@ ArviZ has the last word on the few that look worst.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -97,9 +96,3 @@ def column(draws: PyTree, index: int) -> tuple[str, np.ndarray] | None:
             return name + (str(where) if where else ""), x.reshape(*x.shape[:2], -1)[..., index]
         index -= size
     return None
-
-
-def of_draws(draws: PyTree) -> Batches:
-    each = [Batches.of(x.reshape(*x.shape[:2], -1)) for x in jax.tree.leaves(draws)]
-    means, variance = (np.concatenate([x[i] for x in each], axis=-1) for i in (1, 2))  # type: ignore[arg-type]
-    return Batches(each[0].length, means, variance)

@@ -1,4 +1,4 @@
-"""Batch means of every coordinate, kept whether or not the draws are."""
+"""Batch means of every coordinate, kept as a run goes if its draws are not."""
 
 from typing import Any, NamedTuple
 
@@ -61,6 +61,13 @@ class Batches(NamedTuple):
         middle = means.mean(axis=1, keepdims=True)
         squares = sum(((x - middle) ** 2).sum(axis=1) for x in parts)
         return cls(values.shape[1], means, squares / values.shape[1])
+
+    @classmethod
+    def of_draws(cls, draws: PyTree) -> "Batches":
+        """From leaves shaped (chain, draw, ...)."""
+        each = [cls.of(x.reshape(*x.shape[:2], -1)) for x in jax.tree.leaves(draws)]
+        means = np.concatenate([x.means for x in each], axis=-1)
+        return cls(each[0].length, means, np.concatenate([x.variance for x in each], axis=-1))
 
 
 class Monitor:

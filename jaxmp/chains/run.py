@@ -10,10 +10,12 @@ from jaxmp.chains import loop
 from jaxmp.chains.averages import Averages
 from jaxmp.chains.lanes import Engine
 from jaxmp.chains.loop import Chain, Cost, Job
-from jaxmp.chains.monitor import Monitor
+from jaxmp.chains.monitor import Batches, Monitor
 from jaxmp.chains.result import Result
 from jaxmp.chains.warmup import tuning
 from jaxmp.support import memory, trees
+
+_ENOUGH_DRAWS = 2048  # of a chain, to tell a low effective sample size from a fair one
 
 
 class Run:
@@ -32,11 +34,9 @@ class Run:
         self.num_warmup, self.num_steps, self.done = num_warmup, num_steps, 0
         num_chains = len(chains.key_data)
         self.averages = Averages(engine.report, num_chains)
-        self.monitor = Monitor(
-            num_chains,
-            trees.size(chains.state.position) // num_chains + 1,
-            1 if may_stop_early else num_steps,
-        )
+        self._is_monitored = engine.job.needs_monitor(engine.record)
+        columns = trees.size(chains.state.position) // num_chains + 1 if self._is_monitored else 0
+        self.monitor = Monitor(num_chains, columns, 1 if may_stop_early else num_steps)
         self.evaluations, self.rounds = np.zeros((2, num_chains), np.int64)
         self.surveys = tuning.surveys(chains.tuners, num_warmup)
         statistics = engine.report["statistics"] if engine.job.stores else {}
@@ -63,7 +63,8 @@ class Run:
         """Take up to `most_steps` steps, and say how many."""
         n = min(most_steps, self.engine.job.capacity)
         if self.done >= self.num_warmup:
-            self._draw(n := min(n, self.total - self.done, self.monitor.room()))
+            room = self.monitor.room() if self._is_monitored else n
+            self._draw(n := min(n, self.total - self.done, room))
         else:
             limit = min(t for t in (*self.surveys, self.num_warmup) if t > self.done)
             self._warm_up(n := min(n, limit - self.done), limit)
@@ -95,7 +96,8 @@ class Run:
             loop.draw, self.chains, first, n, loop.SAMPLING, first * jumps % thin, self.num_steps
         )
         self.count(cost, n)
-        self.monitor.add(sums, n)
+        if self._is_monitored:
+            self.monitor.add(sums, n)
         begin, end = self._kept_after(first), self._kept_after(first + n)
         steps = (np.arange(begin + 1, end + 1) * thin - 1) // jumps - first
         records["stats"] |= {
@@ -104,6 +106,15 @@ class Run:
         for store, new in zip(*map(jax.tree.leaves, (self.records, records)), strict=True):
             store[:, begin:end] = new[:, : end - begin]
         self.averages.add(reports, n)
+
+    def batches(self) -> Batches:
+        """Of the coordinates, and then of the log density."""
+        if self._is_monitored:
+            return self.monitor.batches()
+        stats, stride = self.records["stats"], max(1, self.num_kept // _ENOUGH_DRAWS)
+        columns = (self.records["draws"], stats.get("loglikelihood", stats.get("lp")))
+        found = Batches.of_draws(trees.take(columns, np.s_[:, : self.num_kept : stride]))
+        return found._replace(length=self.averages.count)
 
     def summary(self) -> dict[str, Any]:
         """The fields of the `Result`, less the draws and their statistics."""

@@ -130,7 +130,7 @@ def sample(
         messages = [f"Interrupted after {run.done} of {run.total} steps: the result is incomplete."]
     else:
         wanted = None if goal is None else goal.ess
-        messages = list(advice.complaints(result, sampler, run.monitor.batches(), goal=wanted))
+        messages = list(advice.complaints(result, sampler, run.batches(), goal=wanted))
         if goal is not None and not goal.is_met:
             messages.append(goal.shortfall())
     for message in messages:

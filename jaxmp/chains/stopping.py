@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmp.chains import mixing
 from jaxmp.chains.loop import Job
+from jaxmp.chains.monitor import Batches
 from jaxmp.chains.run import Run
 from jaxmp.support import checks, trees
 
@@ -53,7 +54,7 @@ class Goal:
         if not jax.tree.leaves(draws):
             batches, draws = run.monitor.batches(), None
         elif run.num_kept >= 8:
-            batches = mixing.of_draws(draws)
+            batches = Batches.of_draws(draws)
         else:
             return
         if np.any(batches.variance.max(axis=1) == 0):  # a chain that has never moved

@@ -23,6 +23,7 @@ from experiments.helpers.report import table
 GROUPS = (
     "steps",
     "peers",
+    "gradients",
     "scaling",
     "growth",
     "hints",

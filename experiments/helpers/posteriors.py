@@ -1,8 +1,8 @@
 """Posteriors from posteriordb, read from a folder that is not part of this project.
 
 The folder holds `models.py` and `reference.json`. The first defines `MODELS`, a dict of objects
-with `logdensity(x)` on a flat vector, `constrain(x)` giving a dict of named scalars, and
-`prior_mean` and `prior_std`, a rough Gaussian stand-in for the prior. The second gives each
+with `logdensity(x)` on a flat vector, `constrain(x)` giving a dict of named scalars,
+a `start`, and `prior_mean` and `prior_std`, a rough Gaussian stand-in for the prior. The second gives each
 named scalar's `mean` and `sd`.
 """
 
@@ -32,6 +32,7 @@ class Posterior:
     constrain: Callable[[jax.Array], dict[str, jax.Array]]
     prior: jaxmp.Gaussian
     reference: dict[str, dict[str, float]]
+    start: np.ndarray
 
     def loglikelihood(self, x: jax.Array) -> jax.Array:
         return self.logdensity(x) - self.prior.logdensity(x)
@@ -62,7 +63,7 @@ def load(folder: str | os.PathLike[str] | None = None) -> dict[str, Posterior]:
     references = json.loads((path / "reference.json").read_text(encoding="utf-8"))
     return {
         name: Posterior(
-            x.logdensity, x.constrain, jaxmp.Gaussian(x.prior_mean, x.prior_std), references[name]
+            x.logdensity, x.constrain, jaxmp.Gaussian(x.prior_mean, x.prior_std), references[name], x.start
         )
         for name, x in module.MODELS.items()
     }

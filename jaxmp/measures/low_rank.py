@@ -77,4 +77,4 @@ class LowRank(Root):
 
 def affordable_rank(size: int, most_numbers: int) -> int:
     """The full rank in few dimensions, and in many what so many numbers can hold."""
-    return size if size <= 100 else min(64, max(most_numbers // size, 1))
+    return size if size <= 100 else min(64, most_numbers // size)

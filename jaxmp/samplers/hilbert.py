@@ -23,7 +23,7 @@ from jaxmp.samplers.whitened import InWhite, Whitened, white_noise, with_cost
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
-_FRAME_NUMBERS = 2**17  # directions that stay in the cache, and so add little to a gradient
+_FRAME_NUMBERS = 2**14  # in directions, which then add microseconds to a gradient; "dense" has more
 
 
 def hilbert_hmc(

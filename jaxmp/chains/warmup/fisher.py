@@ -37,7 +37,7 @@ def refit(old: Frame, history: History, is_used: Array, clock: Clock) -> Frame:
     return Frame(
         mean=center + root.color(root.transpose(slope)),
         root=root,
-        width=_width(root, history, is_used, clock.t),
+        width=_width(root, x, history, is_used, clock.t),
         unit=old.unit * stiffness(old.root) / stiffness(root),
     )
 
@@ -85,14 +85,17 @@ def _widest(rows: Array) -> Array:
     return jax.lax.fori_loop(0, 6, turn, jax.nn.one_hot(widest, rows.shape[1], dtype=rows.dtype))
 
 
-def _width(root: LowRank, history: History, is_used: Array, t: Array) -> Array:
+def _width(root: LowRank, x: Array, history: History, is_used: Array, t: Array) -> Array:
     """The widest direction's standard deviation in the frame.
 
     Among many directions, one is always wide by chance. So it is found in one half of the
-    history, and measured in the other.
+    history, and measured in the other, less the outliers that a point held in both would give.
     """
     is_late = 4 * history.times >= 3 * t
     halves = jnp.stack([is_used & is_late, is_used & ~is_late])
-    w = jax.vmap(lambda half: jax.vmap(root.whiten)(centered(history.rows[0], half)[1]))(halves)
-    along = jnp.einsum("hnd,hd->hn", w[::-1], jax.vmap(_widest)(w))
-    return jnp.maximum(jnp.sqrt(jnp.sum(along**2) / 2), 1)
+    white = jax.vmap(root.whiten)(x)
+    w = jax.vmap(lambda half: centered(white, half)[1])(halves)
+    along = jnp.abs(jnp.einsum("hnd,hd->hn", w, jax.vmap(_widest)(w)[::-1]))
+    usual = jnp.nanmedian(jnp.where(halves, along, jnp.nan), axis=1, keepdims=True)
+    squares = jnp.minimum(along, 4 * jnp.nan_to_num(usual)) ** 2
+    return jnp.maximum(jnp.sqrt(jnp.sum(squares * is_used.sum()) / 2), 1)

@@ -1,10 +1,9 @@
 """How warm-up fits a `Frame`: again and again, to the later half of the chain so far."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxmp.chains.warmup import covariance, fisher
 from jaxmp.chains.warmup.history import History
@@ -24,7 +23,7 @@ class FrameTuner(NamedTuple):
 
     @classmethod
     def start(cls, dial: Frame, signal: Signal) -> "FrameTuner":
-        return cls(dial, History.empty((dial.mean,) * (1 if signal.gradient is None else 2)))
+        return cls(dial, History.empty((dial.mean,) * (1 if signal.gradient is None else 2), dial.root.rank))
 
     def trial(self, clock: Clock) -> Frame:
         return self.dial
@@ -54,14 +53,13 @@ def _refit(old: Frame, history: History, clock: Clock) -> Frame:
     return trees.where(is_sound & (history.num_draws(is_used) >= _FEWEST_DRAWS), new, old)
 
 
-def with_correlations(dial: object, signal: Signal) -> object:
+def with_correlations(dial: Any, signal: Signal) -> Any:
     """For `adapt="dense"`: a scale for each coordinate becomes a frame with room for directions."""
-    std: Array
     if isinstance(dial, Spread):
         batch = jnp.shape(signal.is_active)
         std = jnp.concatenate([x.reshape(*batch, -1) for x in jax.tree.leaves(dial)], axis=-1)
-    elif isinstance(dial, Frame) and not dial.root.rank:
-        std = dial.root.std
-    else:
+        dial = Frame.of(LowRank.diagonal(std, 0))
+    if not isinstance(dial, Frame):
         return dial
-    return Frame.of(LowRank.diagonal(std, affordable_rank(std.shape[-1], _DENSE_NUMBERS)))
+    rank = max(affordable_rank(dial.root.size, _DENSE_NUMBERS), 1)
+    return dial if rank <= dial.root.rank else Frame.of(LowRank.diagonal(dial.root.std, rank))

@@ -9,38 +9,39 @@ from jaxtyping import Array, Bool, PyTree
 from jaxmp.chains.warmup.tuners import Clock
 from jaxmp.support import trees
 
-_MOST_NUMBERS = 2**20
+_MOST_NUMBERS = 2**18  # unless the directions need more: a fit reads them dozens of times
+_FEWEST_ROWS, _MOST_ROWS = 40, 400
 
 
 class History(NamedTuple):
     """A ring of points, thinned so that it reaches back to half the present time."""
 
     rows: PyTree
-    times: Array  # −1 for a row that is not yet written
+    times: Array  # −1 for a row that is not kept
     is_new: Array  # whether the chain had moved since the row before
     count: Array
+    last: tuple[Array, Array]  # the latest row's time and point
 
     @classmethod
-    def empty(cls, like: PyTree) -> "History":
+    def empty(cls, like: tuple[Array, ...], rank: int) -> "History":
         """For points like these. Their leading axes are a batch."""
-        *batch, size = jax.tree.leaves(like)[0].shape
-        shape = (*batch, min(max(_MOST_NUMBERS // size, 32), 400))
-        rows = jax.tree.map(lambda x: jnp.zeros((*shape, size), x.dtype), like)
-        times = jnp.full(shape, -1, jnp.int32)
-        return cls(rows, times, jnp.zeros(shape, bool), jnp.zeros(batch, jnp.int32))
+        *batch, size = like[0].shape
+        shape = (*batch, min(max(_MOST_NUMBERS // size, _FEWEST_ROWS, 6 * rank), _MOST_ROWS))
+        rows = tuple(jnp.zeros((*shape, size), x.dtype) for x in like)
+        times, count = jnp.full(shape, -1, jnp.int32), jnp.zeros(batch, jnp.int32)
+        return cls(rows, times, jnp.zeros(shape, bool), count, (count - 1, like[0]))
 
-    def add(self, point: PyTree, is_active: Array, clock: Clock) -> "History":
-        length = len(self.times)
-        slot, last = self.count % length, (self.count - 1) % length
-        is_due = is_active & (2 * length * (clock.t - self.times[last]) >= clock.t)
-        point = trees.cast(point, self.rows)
-        new = (point, clock.t, trees.differ(point, trees.take(self.rows, last)))
+    def add(self, point: tuple[Array, ...], is_active: Array, clock: Clock) -> "History":
+        """Every step writes a row and reads none, or XLA would copy the whole ring each time."""
+        length, point = len(self.times), trees.cast(point, self.rows)
+        is_due = is_active & (2 * length * (clock.t - self.last[0]) >= clock.t)
+        new = (point, jnp.where(is_due, clock.t, -1), jnp.any(point[0] != self.last[1]))
 
         def put(stack: Array, x: Array) -> Array:
-            x = jnp.where(is_due, x, stack[slot]).astype(stack.dtype)
-            return jax.lax.dynamic_update_index_in_dim(stack, x, slot, 0)
+            return jax.lax.dynamic_update_index_in_dim(stack, x.astype(stack.dtype), self.count % length, 0)
 
-        return History(*jax.tree.map(put, self[:3], new), self.count + is_due)
+        last = trees.where(is_due, trees.cast((clock.t, point[0]), self.last), self.last)
+        return History(*jax.tree.map(put, self[:3], new), self.count + is_due, last)  # type: ignore[call-arg]
 
     def num_draws(self, is_used: Array) -> Array:
         return jnp.sum(is_used & self.is_new)

@@ -2,8 +2,8 @@
 
 The folder holds `models.py` and `reference.json`. The first defines `MODELS`, a dict of objects
 with `logdensity(x)` on a flat vector, `constrain(x)` giving a dict of named scalars,
-a `start`, and `prior_mean` and `prior_std`, a rough Gaussian stand-in for the prior. The second gives each
-named scalar's `mean` and `sd`.
+a `start`, and `prior_mean` and `prior_std`, a rough Gaussian stand-in for the prior. The second
+gives each named scalar's `mean` and `sd`.
 """
 
 import dataclasses
@@ -63,7 +63,11 @@ def load(folder: str | os.PathLike[str] | None = None) -> dict[str, Posterior]:
     references = json.loads((path / "reference.json").read_text(encoding="utf-8"))
     return {
         name: Posterior(
-            x.logdensity, x.constrain, jaxmp.Gaussian(x.prior_mean, x.prior_std), references[name], x.start
+            x.logdensity,
+            x.constrain,
+            jaxmp.Gaussian(x.prior_mean, x.prior_std),
+            references[name],
+            x.start,
         )
         for name, x in module.MODELS.items()
     }

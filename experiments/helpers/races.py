@@ -24,7 +24,9 @@ from jaxmp.samplers.wrapper import Wrapper
 
 ESS = 1000
 _PIECE = 100  # steps in one call
-_MOST_GRADIENTS = 400_000  # a contender stops here, and its cost is scaled up from the ESS that it has
+_MOST_GRADIENTS = (
+    400_000  # a contender stops here, and its cost is scaled up from the ESS that it has
+)
 
 
 @dataclasses.dataclass
@@ -49,20 +51,24 @@ class Runner(NamedTuple):
 
 
 def nuts(course: Course, metric: str) -> Runner:
-    """In the prior's white noise. The low-rank metric has the settings of the sampler nutpie."""
+    """In the prior's white noise.
+
+    The low-rank metric takes the settings of the sampler nutpie in few dimensions. In many, their
+    early fits cost far more than BlackJAX's own windows do.
+    """
     if metric == "low-rank":
         schedule = np.asarray(build_growing_window_schedule(course.num_warmup))  # not traced
+        size, settings = course.prior.white_size, {}
+        if size < 100:
+            settings = {"buffer_policy": "accumulating", "recompute_every": 25}
+            settings |= {"gradient_based_init": True, "schedule_fn": lambda _: schedule}
         adaptation = blackjax.window_adaptation_low_rank(
-            blackjax.nuts,
-            course.in_white,
-            max_rank=min(course.prior.white_size, 32),
-            gradient_based_init=course.prior.white_size <= 100,  # else the prior is the better guess
-            schedule_fn=lambda _: schedule,
-            buffer_policy="accumulating",
-            recompute_every=25,
+            blackjax.nuts, course.in_white, max_rank=min(size, 32), **settings
         )
     else:
-        adaptation = blackjax.window_adaptation(blackjax.nuts, course.in_white, metric == "diagonal")
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts, course.in_white, metric == "diagonal"
+        )
 
     def warm_up(key: jax.Array, z: jax.Array) -> Any:
         (_, settings), trace = adaptation.run(key, z, course.num_warmup)
@@ -83,6 +89,9 @@ class _Counted(Wrapper):
     def inner(self, state: Any) -> Any:
         return state[0]
 
+    def outer(self, state: Any, inner: Any) -> Any:
+        return inner, state[1]
+
     def init(self, position: Any, rng_key: Any = None) -> Any:
         return self.sampler.init(position, rng_key), jnp.int32(1)
 
@@ -97,7 +106,7 @@ def ours(course: Course, sampler: Any, adapt: Any = True) -> Runner:
     def warm_up(key: jax.Array, z: jax.Array) -> Any:
         counted = _Counted(sampler)
         state = counted.init(WhiteStart(course.prior.point(z), z))
-        _, survey = counted.surveyed(counted.dials(state), state, 1.0)
+        survey = sampler.surveyed(sampler.dials(state[0]), state[0], 1.0)[-1]
         tuned, (state, count) = jaxmp.warmup(key, counted, state, course.num_warmup, adapt=adapt)
         return tuned.sampler, state, count + survey.evaluations
 

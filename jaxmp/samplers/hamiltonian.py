@@ -25,9 +25,11 @@ from jaxmp.samplers.leapfrog import (
     path_of,
     surveyed_mass,
 )
-from jaxmp.samplers.trajectories import TARGET_RATE, HamiltonianInfo, HamiltonianState, among_all
+from jaxmp.samplers.trajectories import HamiltonianInfo, HamiltonianState, among_all
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
+
+_TARGET_RATE = 0.8  # for the mean of min(1, exp(−energy error)) over a trajectory
 
 
 def mhmc(
@@ -149,7 +151,7 @@ class Hamiltonian(Temperable):
         return size | {"shape": Frame.of(root) if isinstance(root, LowRank) else Spread(root.std)}
 
     def signals(self, state: HamiltonianState, info: HamiltonianInfo) -> dict[str, Signal]:
-        size = {"size": Signal(info.tuning_rate - TARGET_RATE)}
+        size = {"size": Signal(info.tuning_rate - _TARGET_RATE)}
         if isinstance(self.root, roots.Dense):
             return size
         return size | {"shape": Signal(trees.ravel(info.probe[0]), gradient=info.probe[1])}

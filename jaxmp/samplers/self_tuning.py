@@ -16,7 +16,6 @@ from jaxmp.moves.selection import usable
 from jaxmp.moves.weighing import evaluate
 from jaxmp.samplers.ends import REACH, between_ends
 from jaxmp.samplers.trajectories import (
-    TARGET_RATE,
     HamiltonianInfo,
     HamiltonianState,
     Path,
@@ -25,6 +24,8 @@ from jaxmp.samplers.trajectories import (
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
+# For the mean of min(1, exp(−energy error)). At 0.8, a chain sticks where a posterior narrows.
+_TARGET_RATE = 0.9
 # In a Gaussian direction of unit width, a jump of this mean time does most for the slower of a
 # coordinate and its square. A quarter of the period, π/2, would be an independent draw.
 _BEST_TIME = 1.4
@@ -109,7 +110,7 @@ class SelfTuning(Temperable):
         return dials | ({} if self.length is None else {"length": Length(jnp.log(self.length))})
 
     def signals(self, state: HamiltonianState, info: HamiltonianInfo) -> dict[str, Signal]:
-        excess, is_longest = info.tuning_rate - TARGET_RATE, self.step_size > 2 * self.longest_step
+        excess, is_longest = info.tuning_rate - _TARGET_RATE, self.step_size > 2 * self.longest_step
         signals = {"size": Signal(_GAIN * jnp.where(is_longest, jnp.minimum(excess, 0), excess))}
         if (frame := self.frame or self.first_frame(state)) is not None:
             signals["shape"] = Signal(info.probe[0], gradient=info.probe[1])

@@ -15,7 +15,6 @@ from jaxmp.moves.selection import usable
 from jaxmp.support import host, trees
 from jaxmp.support.trees import Position, Scalar
 
-TARGET_RATE = 0.8  # for the mean of min(1, exp(−energy error)) over a trajectory
 DIVERGENCE = 1000.0  # an energy error beyond this ends a trajectory
 
 

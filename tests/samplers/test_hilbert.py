@@ -48,12 +48,16 @@ SAMPLERS = {
     "frame": lambda: framed(hilbert(**LONG)),
     "mixture": lambda: hilbert(1.3, reference=MIXTURE, **LONG),
     "leapfrog": lambda: jaxmp.mhmc_resampling(skewed, step_size=0.9, **LONG),
-    "fixed length": lambda: hilbert(1.5, num_proposals=3, selection=jaxmp.ForcedMove(), reference=POOR),
+    "fixed length": lambda: hilbert(
+        1.5, num_proposals=3, selection=jaxmp.ForcedMove(), reference=POOR
+    ),
     "laplace": lambda: hilbert(1.5, reference=jaxmp.laplace(likelihood, PRIOR, num_starts=1)),
 }
 
 
-@pytest.mark.parametrize("name", ["frame", *(pytest.param(x, marks=slow) for x in list(SAMPLERS)[1:])])
+@pytest.mark.parametrize(
+    "name", ["frame", *(pytest.param(x, marks=slow) for x in list(SAMPLERS)[1:])]
+)
 def test_invariance_at_steps_that_are_often_refused(name):
     sampler = SAMPLERS[name]()
     check_invariance(KEY, sampler, DRAWS)
@@ -140,7 +144,10 @@ def test_two_modes_by_hops_and_by_tempering():
         result = jaxmp.sample(KEY, sampler, num_steps=6000)
         assert chain_z_scores(result.draws[..., 0] > 0, 0.75) < 4
         assert chain_z_scores(result.draws[..., 1] ** 2, 9) < 4
-    assert abs(result.log_evidence - np.log(4 * 0.2 / 9.04**0.5) + 4.5 / 9.04) < 4 * result.log_evidence_error
+    assert (
+        abs(result.log_evidence - np.log(4 * 0.2 / 9.04**0.5) + 4.5 / 9.04)
+        < 4 * result.log_evidence_error
+    )
 
 
 @slow

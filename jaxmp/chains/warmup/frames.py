@@ -23,7 +23,10 @@ class FrameTuner(NamedTuple):
 
     @classmethod
     def start(cls, dial: Frame, signal: Signal) -> "FrameTuner":
-        return cls(dial, History.empty((dial.mean,) * (1 if signal.gradient is None else 2), dial.root.rank))
+        return cls(
+            dial,
+            History.empty((dial.mean,) * (1 if signal.gradient is None else 2), dial.root.rank),
+        )
 
     def trial(self, clock: Clock) -> Frame:
         return self.dial

@@ -38,7 +38,9 @@ class History(NamedTuple):
         new = (point, jnp.where(is_due, clock.t, -1), jnp.any(point[0] != self.last[1]))
 
         def put(stack: Array, x: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(stack, x.astype(stack.dtype), self.count % length, 0)
+            return jax.lax.dynamic_update_index_in_dim(
+                stack, x.astype(stack.dtype), self.count % length, 0
+            )
 
         last = trees.where(is_due, trees.cast((clock.t, point[0]), self.last), self.last)
         return History(*jax.tree.map(put, self[:3], new), self.count + is_due, last)  # type: ignore[call-arg]

@@ -27,13 +27,18 @@ START = {name: 3.1 * unit for name, unit in UNITS.items()}
 CASES = {
     "random_walk": (lambda: jaxmp.random_walk(ridge, num_proposals=8), {}),
     "simplicial": (lambda: jaxmp.simplicial(ridge, num_proposals=3), {"num_warmup": 2000}),
-    "look-ahead": (lambda: jaxmp.random_walk_metropolis(ridge), {"lookahead": 8, "num_warmup": 3000}),
+    "look-ahead": (
+        lambda: jaxmp.random_walk_metropolis(ridge),
+        {"lookahead": 8, "num_warmup": 3000},
+    ),
     "mhmc": (lambda: jaxmp.mhmc(ridge, num_proposals=3, step_size=0.1), {}),
     "mhmc_resampling": (lambda: jaxmp.mhmc_resampling(ridge), {}),
 }
 
 
-@pytest.mark.parametrize("name", ["random_walk", *(pytest.param(x, marks=slow) for x in list(CASES)[1:])])
+@pytest.mark.parametrize(
+    "name", ["random_walk", *(pytest.param(x, marks=slow) for x in list(CASES)[1:])]
+)
 def test_a_ridge_in_si_units(name):
     """A run that mixed badly would warn, which fails the test."""
     make, options = CASES[name]
@@ -112,7 +117,10 @@ def test_a_stretched_root_has_the_product_covariance(rank):
     scales = np.float32([3] + [1] * (rank - 1))
     root, first = (LowRank(jnp.arange(1.0, 7) ** k, turns[k, :rank], scales) for k in (1, 0))
     matrix = jax.jit(lambda root: jax.vmap(root.color)(jnp.eye(6)).T)
-    new, product = matrix(jax.jit(LowRank.stretched)(root, first.directions, scales)), matrix(root) @ matrix(first)
+    new, product = (
+        matrix(jax.jit(LowRank.stretched)(root, first.directions, scales)),
+        matrix(root) @ matrix(first),
+    )
     np.testing.assert_allclose(new @ new.T, product @ product.T, rtol=1e-3, atol=1e-2)
 
 

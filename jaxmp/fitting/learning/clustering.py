@@ -7,18 +7,48 @@ from jaxmp.fitting.learning.components import Blend, Component, effective_size
 from jaxmp.fitting.learning.moments import Sample
 
 _FEWEST_POINTS = 4
+_FREEDOM = 0.7  # what a number counts for, since fits are shrunk
 _TOUCHING = 0.02  # the overlap above which two components belong to one mode
 
 
-def refit(rng: np.random.Generator, sample: Sample, blend: Blend) -> Blend:
-    """A mixture for the sample, starting from the last one."""
+def refit(rng: np.random.Generator, sample: Sample, blend: Blend, *, is_frugal: bool) -> Blend:
+    """A mixture for the sample, starting from the last one.
+
+    Args:
+        is_frugal: whether more components must pay as a whole. The pieces of a Gaussian are not
+            Gaussian, so each may seem to gain by a further cut.
+    """
     is_large = sample.points.shape[1] > moments.FULL_RANK
     blend = _improve(sample, Blend.of(blend.components, blend.shares), 1 if is_large else 2)
-    blend = _merge(sample, blend)
-    blend, has_grown = _split(rng, sample, blend, 16 if is_large else 64)
+    before = _merge(sample, blend)
+    blend, has_grown = _split(rng, sample, before, 16 if is_large else 40)
     if has_grown or len(blend.components) > 1:
         blend = _improve(sample, blend, 1 if is_large else 3)
-    return blend
+    if not is_frugal or len(blend.components) == 1:
+        return blend
+    shares = blend.assign(sample.points)[1]
+    plainest = wholes(sample, blend, shares, modes(shares, sample.weights))
+    return max([blend, before, plainest], key=lambda each: _merit(sample, each))
+
+
+def wholes(sample: Sample, blend: Blend, shares: np.ndarray, labels: np.ndarray) -> Blend:
+    """One component for each mode."""
+    components = []
+    for label in range(labels.max() + 1):
+        members = np.flatnonzero(labels == label)
+        whole = blend.components[members[blend.weights[members].argmax()]]
+        if len(members) > 1:
+            whole = moments.fit(sample.part(shares[members].sum(axis=0)), whole)
+        components.append(whole)
+    return Blend.of(components, np.bincount(labels, blend.weights))
+
+
+def _merit(sample: Sample, blend: Blend) -> float:
+    """The mean log density at a new point, by Akaike's rule."""
+    size, ranks = sample.points.shape[1], np.array([len(x.scales) for x in blend.components])
+    size = np.minimum(size, ranks + moments.FULL_RANK)  # a fit of low rank leaves the rest alone
+    numbers = np.sum(size * (1 + ranks) - ranks * (ranks - 1) / 2)
+    return float(sample.weights @ blend.assign(sample.points)[0] - _FREEDOM * numbers / sample.size)
 
 
 def modes(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ def refit(rng: np.random.Generator, state: State, beta: float, left: float) -> N
     sample = _sample(state.archive, start, beta)
     if state.caution and beta == 1:
         sample = _sample(state.archive, start, beta, tails.tilts(start, state.archive))
-    blend = clustering.refit(rng, sample, start)
+    blend = clustering.refit(rng, sample, start, is_frugal=beta == 1)
     blend, labels = _boosted(blend, state.archive, beta)
     state.num_modes = int(labels.max() + 1)
     if beta < 1 and state.num_modes == 1 and state.basis is None:
@@ -98,12 +98,8 @@ def freeze(rng: np.random.Generator, state: State) -> None:
     """Drop the boosts. Add the prior, and for each mode a wide component, lest a chain stick."""
     blend, now = state.blend, state.population
     labels, sample = _boosted(blend, state.archive, 1.0)[1], _sample(state.archive, blend, 1.0)
-    shares, wide = blend.assign(sample.points)[1], []
-    for label in range(labels.max() + 1):
-        members = np.flatnonzero(labels == label)
-        whole = blend.components[members[blend.weights[members].argmax()]]
-        if len(members) > 1:
-            whole = moments.fit(sample.part(shares[members].sum(axis=0)), whole)
+    wide = []
+    for whole in clustering.wholes(sample, blend, blend.assign(sample.points)[1], labels).components:
         rank = max(len(whole.scales), 1)
         wider = whole.scales * (1 + min(0.5, 3 / rank))
         wide.append(whole._replace(scales=wider, degrees=max(4, rank // 3)))

@@ -38,6 +38,9 @@ GROUPS = (
     "stokes",
     "poisson",
     "priors",
+    "learning",
+    "inference",
+    "coverage",
     "startup",
 )
 
@@ -81,6 +84,8 @@ def plot(rows: list[dict], path: pathlib.Path) -> None:
     from matplotlib import pyplot
 
     cases = by_case([row for row in rows if "seconds" in row])
+    if not cases:
+        return
     columns = min(len(cases), 3)
     size = (6 * columns, 2.2 * -(-len(cases) // columns))
     figure = pyplot.figure(figsize=size, layout="constrained")
@@ -99,7 +104,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
     parser.add_argument("--output", type=pathlib.Path, default=pathlib.Path("results/benchmark"))
+    parser.add_argument("--posteriors", help="a folder: see experiments/helpers/posteriors.py")
+    parser.add_argument("--seeds", type=int, help="for the groups that count evaluations (5)")
     arguments = parser.parse_args()
+    given = {"JAXMP_POSTERIORS": arguments.posteriors, "JAXMP_SEEDS": arguments.seeds}
+    os.environ.update({name: str(x) for name, x in given.items() if x})
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"unknown group {unknown.pop()}: choose from {', '.join(GROUPS)}")
     arguments.output.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,6 @@
 """Timing variants side by side, and the plain JAX that a user would write."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmp
+from experiments.helpers.report import cell
 
 Row = dict[str, Any]
+
+
+def seeds() -> range:
+    return range(int(os.environ.get("JAXMP_SEEDS", "5")))
+
+
+def span(values: Any) -> str:
+    """The least and the greatest, over seeds."""
+    return " to ".join(dict.fromkeys(cell(float(x)) for x in (min(values), max(values))))
 
 
 def seconds(fn: Callable[[], Any]) -> float:

@@ -24,6 +24,11 @@ from jaxmp.chains.export import arviz
 VARIABLE = "JAXMP_POSTERIORS"
 
 
+@jax.jit(static_argnums=0)
+def _each(fn: Callable[[jax.Array], Any], rows: jax.Array) -> Any:
+    return jax.vmap(fn)(rows)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Posterior:
     """A target as a Gaussian prior times a likelihood, with its reference moments."""
@@ -40,14 +45,23 @@ class Posterior:
     def named(self, draws: Any) -> dict[str, np.ndarray]:
         """The reference's scalars, for draws with any leading axes."""
         draws = np.asarray(draws)
-        values = jax.jit(jax.vmap(self.constrain))(draws.reshape(-1, draws.shape[-1]))
-        return {name: np.asarray(values[name]).reshape(draws.shape[:-1]) for name in self.reference}
+        flat = draws.reshape(-1, draws.shape[-1])
+        pieces = np.pad(flat, ((0, -len(flat) % 1024), (0, 0)), "edge")  # one shape, compiled once
+        values = [_each(self.constrain, x) for x in pieces.reshape(-1, 1024, flat.shape[1])]
+        return {
+            name: np.concatenate([x[name] for x in values])[: len(flat)].reshape(draws.shape[:-1])
+            for name in self.reference
+        }
 
     def score(self, draws: Any) -> tuple[float, float]:
         """For draws shaped (chain, draw, d): the smallest ESS, and the worst mean's error in sd."""
         named = self.named(draws)
         errors = [abs(named[k].mean() - x["mean"]) / x["sd"] for k, x in self.reference.items()]
         return min(float(arviz().ess(x)) for x in named.values()), float(max(errors))
+
+
+def is_at_hand() -> bool:
+    return bool(os.environ.get(VARIABLE))
 
 
 def load(folder: str | os.PathLike[str] | None = None) -> dict[str, Posterior]:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any) -> str:
     if value is None or isinstance(value, str):
         return value or ""
     if isinstance(value, int) or 1000 <= abs(value) < math.inf:
@@ -15,5 +15,5 @@ def _cell(value: Any) -> str:
 def table(rows: list[dict[str, Any]]) -> str:
     """Rows as Markdown, with a column for every key."""
     names = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [names, ["---"] * len(names), *([_cell(row.get(x)) for x in names] for row in rows)]
+    lines = [names, ["---"] * len(names), *([cell(row.get(x)) for x in names] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

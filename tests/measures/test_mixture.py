@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxmp
 from jaxmp.measures.mixture import Latent, StudentMixture
-from tests.helpers import KEY, z_scores
+from tests.helpers import KEY, normal, skewed, skewed_draws, z_scores
 
 AXES = stats.ortho_group.rvs(3, size=3, random_state=0)
 RANKS, DEGREES, WEIGHTS = [3, 1, 0], [3, 10, 64], np.array([0.5, 0.3, 0.2])
@@ -94,3 +94,41 @@ class Move:
 
 def test_the_move_keeps_the_mixture():
     assert jaxmp.testing.check_invariance(KEY, Move(poor()), scipy_draws(50_000)) < 5
+
+
+class NoWeight(StudentMixture):
+    def log_ratio_of(self, prior=None):
+        return jax.tree_util.Partial(lambda z: 0 * z[0])
+
+
+class BlindLatent(StudentMixture):
+    def latent_given(self, key, z):
+        return self.draw_latent(key)
+
+
+class NoStretch(StudentMixture):
+    def latent_given(self, key, z):
+        return StudentMixture.latent_given(self, key, z)._replace(stretch=jnp.float32(1))
+
+
+def invariance(kind, make=jaxmp.pcn, **options):
+    prior = jaxmp.Gaussian(jnp.zeros(3), 1.0)
+    sampler = make(lambda q: skewed(q) - normal(q), prior, reference=poor(kind), **options)
+    return jaxmp.testing.check_invariance(KEY, sampler, skewed_draws(100_000))
+
+
+def test_pcn_is_exact_around_a_poor_mixture():
+    assert invariance(StudentMixture, rho=0.8) < 5
+
+
+@pytest.mark.slow
+def test_independent_draws_and_clouds_are_exact_around_a_poor_mixture():
+    assert invariance(StudentMixture, rho=0.0) < 5
+    assert invariance(StudentMixture, jaxmp.mpcn, rho=0.8, num_proposals=3) < 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [NoWeight, BlindLatent, NoStretch])
+def test_wrong_twins_fail(kind):
+    with pytest.raises(AssertionError, match="standard errors"):
+        invariance(kind, rho=0.8)

@@ -16,7 +16,9 @@ _MEMORY = 0.7  # the weight that the archive keeps, since each fit is better tha
 def move(rng: np.random.Generator, model: Model, state: State) -> None:
     """One sweep, with its bookkeeping."""
     now, is_test = state.population, state.phase == Phase.TESTING
-    is_independent = is_test or state.step >= _INDEPENDENT
+    # In many coordinates a young mode's fit flatters its own points, so jumps would drain it.
+    may_jump = state.basis is None or state.num_modes == 1 or state.beta == 1
+    is_independent = is_test or (may_jump and state.step >= _INDEPENDENT)
     sines = np.minimum(state.step * np.exp(0.5 * rng.standard_normal(len(now.y))), 1)
 
     def evaluate(y: np.ndarray, rest: np.ndarray) -> Points:
@@ -25,7 +27,7 @@ def move(rng: np.random.Generator, model: Model, state: State) -> None:
         return points
 
     sines = np.maximum(sines, is_independent)
-    sweep = sweeps.sweep(rng, evaluate, now, state.blend, state.beta, sines)
+    sweep = sweeps.sweep(rng, evaluate, now, state.blend, state.beta, sines, may_jump)
     if is_test:
         state.fresh = np.concatenate([state.fresh, sweep.log_weights])
     else:

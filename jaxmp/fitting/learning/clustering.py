@@ -1,5 +1,7 @@
 """The mixture from weighted points: expectation-maximisation, with splits and merges."""
 
+import itertools
+
 import numpy as np
 
 from jaxmp.fitting.learning import moments, splitting
@@ -8,6 +10,7 @@ from jaxmp.fitting.learning.moments import Sample
 
 _FEWEST_POINTS = 4
 _FREEDOM = 0.7  # what a number counts for, since fits are shrunk
+_NEAR = 5.0  # the halves of a Gaussian are 2.7 deviations apart
 _TOUCHING = 0.02  # the overlap above which two components belong to one mode
 
 
@@ -21,13 +24,15 @@ def refit(rng: np.random.Generator, sample: Sample, blend: Blend, *, is_frugal: 
     is_large = sample.points.shape[1] > moments.FULL_RANK
     blend = _improve(sample, Blend.of(blend.components, blend.shares), 1 if is_large else 2)
     before = _merge(sample, blend)
-    blend, has_grown = _split(rng, sample, before, 16 if is_large else 40)
+    blend, has_grown = _split(rng, sample, before, 12 if is_large else 40)
     if has_grown or len(blend.components) > 1:
         blend = _improve(sample, blend, 1 if is_large else 3)
-    if not is_frugal or len(blend.components) == 1:
+    if not (is_frugal or is_large) or len(blend.components) == 1:
         return blend
     shares = blend.assign(sample.points)[1]
-    plainest = wholes(sample, blend, shares, modes(shares, sample.weights))
+    plainest = wholes(sample, blend, shares, modes(blend, shares, sample.weights))
+    if not is_frugal:  # in many coordinates, points that are still moving support no more
+        return plainest
     return max([blend, before, plainest], key=lambda each: _merit(sample, each))
 
 
@@ -51,11 +56,25 @@ def _merit(sample: Sample, blend: Blend) -> float:
     return float(sample.weights @ blend.assign(sample.points)[0] - _FREEDOM * numbers / sample.size)
 
 
-def modes(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A label for each component. Components that overlap, even through others, share one."""
+def modes(blend: Blend, shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A label for each component. Components that touch, even through others, share one."""
     from scipy.sparse.csgraph import connected_components
 
-    return connected_components(_overlaps(shares, weights) > _TOUCHING, directed=False)[1]
+    touches = _overlaps(shares, weights) > _TOUCHING
+    if len(shares) > 1 and len(blend.components[0].mean) > moments.FULL_RANK:
+        touches |= _distances(blend) < _NEAR  # each fits its own points too well to overlap
+    return connected_components(touches, directed=False)[1]
+
+
+def _distances(blend: Blend) -> np.ndarray:
+    """Between each two means, in the deviations of the mean of their covariances."""
+    parts, unit = blend.components, np.eye(len(blend.components[0].mean))
+    covariances = [each.rescale(unit, each.scales**2) + 1e-14 * unit for each in parts]
+    squares = np.zeros((len(parts), len(parts)))
+    for a, b in itertools.combinations(range(len(parts)), 2):
+        gap = parts[a].mean - parts[b].mean
+        squares[a, b] = 2 * gap @ np.linalg.solve(covariances[a] + covariances[b], gap)
+    return np.sqrt(np.abs(squares + squares.T))
 
 
 def _overlaps(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:

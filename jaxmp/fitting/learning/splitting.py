@@ -45,11 +45,16 @@ def is_worth_keeping(sample: Sample, whole: Component, first: np.ndarray) -> boo
 
 
 def _coordinates(sample: Sample, whole: Component) -> np.ndarray:
-    """The points, whitened along the widest axes and then, at low rank, the narrowest."""
-    axes = np.arange(len(whole.scales))
-    if len(whole.mean) > moments.FULL_RANK and len(axes) > _MOST_AXES:
+    """The points, whitened along the widest axes and then, at low rank, the narrowest or steepest."""
+    axes, centred = np.arange(len(whole.scales)), sample.points - sample.weights @ sample.points
+    is_large = len(whole.mean) > moments.FULL_RANK
+    if is_large and sample.scores is not None:
+        # Whitened, a Gaussian's gradients have variance 1. Across separate modes they have more.
+        steepness = moments.covariance(whole.rescale(sample.scores, whole.scales), sample.weights)
+        steepest = np.linalg.eigh(steepness)[1][:, : -_FEW_AXES - 2 : -1]
+        return whole.rescale(centred, 1 / whole.scales) @ steepest
+    if is_large and len(axes) > _MOST_AXES:
         axes = np.r_[axes[:_FEW_AXES], axes[_FEW_AXES - _MOST_AXES :]]
-    centred = sample.points - sample.weights @ sample.points
     return centred @ (whole.directions[axes].T / whole.scales[axes])
 
 

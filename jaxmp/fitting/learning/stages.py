@@ -29,7 +29,8 @@ def refit(rng: np.random.Generator, state: State, beta: float, left: float) -> N
 
     now, rank = state.population, max(len(each.scales) for each in blend.components)
     wanted = state.num_modes * _POINTS_PER_DIRECTION * np.clip(rank, 8, moments.FULL_RANK)
-    wanted = min(wanted, _MOST_POINTS, left / 32, _MOST_NUMBERS / (now.rest.shape[1] + 1))
+    wanted = min(wanted, _MOST_POINTS) / (2 if now.slopes.size else 1)  # a gradient tells more
+    wanted = min(wanted, left / 32, _MOST_NUMBERS / (now.rest.shape[1] + 1))
     size = max(len(now.y), int(wanted // state.unit) * state.unit)
     odds = blend.boost(now.y) / old.boost(now.y)
     if size > len(now.y) or np.ptp(odds):
@@ -62,7 +63,7 @@ def _boosted(blend: Blend, pool: Pool, beta: float) -> tuple[Blend, np.ndarray]:
     """
     shares = blend.assign(pool.points.y)[1]
     masses = np.maximum(shares @ pool.weights / pool.count, 1e-100)
-    labels = clustering.modes(shares, pool.weights * (blend.boosts @ shares) + 1e-100)
+    labels = clustering.modes(blend, shares, pool.weights * (blend.boosts @ shares) + 1e-100)
     totals, rank = np.bincount(labels, masses), max(len(x.scales) for x in blend.components)
     most = np.exp(3 + (4 + min(rank, moments.FULL_RANK) / 2) * (1 - beta))
     boosts = np.clip(0.7 / len(totals) / totals, 1, most)
@@ -99,7 +100,9 @@ def freeze(rng: np.random.Generator, state: State) -> None:
     blend, now = state.blend, state.population
     labels, sample = _boosted(blend, state.archive, 1.0)[1], _sample(state.archive, blend, 1.0)
     wide = []
-    for whole in clustering.wholes(sample, blend, blend.assign(sample.points)[1], labels).components:
+    for whole in clustering.wholes(
+        sample, blend, blend.assign(sample.points)[1], labels
+    ).components:
         rank = max(len(whole.scales), 1)
         wider = whole.scales * (1 + min(0.5, 3 / rank))
         wide.append(whole._replace(scales=wider, degrees=max(4, rank // 3)))

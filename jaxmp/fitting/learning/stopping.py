@@ -74,6 +74,7 @@ def is_refined(state: State) -> bool:
 
 def is_tested(state: State, left: float) -> bool:
     count = len(state.fresh)
-    is_precise = evidence.efficiency(state.fresh) * count >= _TEST_SIZE
-    is_long = count >= max(4 * _TEST_DRAWS, 0.15 * state.num_evaluations)
+    effective = evidence.efficiency(state.fresh) * count
+    most = 0.15 * state.num_evaluations * (effective > 0.005 * count)  # or more would tell little
+    is_precise, is_long = effective >= _TEST_SIZE, count >= max(4 * _TEST_DRAWS, most)
     return (count >= _TEST_DRAWS and is_precise) or is_long or left < len(state.population.y)

@@ -38,6 +38,7 @@ def sweep(
     blend: Blend,
     beta: float,
     sines: np.ndarray,
+    may_jump: bool,
 ) -> Sweep:
     """Propose as `StudentMixture.crank_nicolson` does, with √(1 − ρ²) = `sines`.
 
@@ -46,7 +47,7 @@ def sweep(
     """
     log_now, shares = blend.assign(now.y)
     here = _latents_given(rng, blend, now.y, shares * blend.boosts[:, None])
-    is_renewed = rng.random(len(sines)) < sines**2
+    is_renewed = (rng.random(len(sines)) < sines**2) & may_jump
     there = _Latents(*map(np.where, [is_renewed] * 2, _draw_latents(rng, blend, len(sines)), here))
     sin, cos = sines[:, None], np.sqrt(1 - sines[:, None] ** 2)
     kicks = np.where(is_renewed[:, None], 0, sin / (1 + cos))

@@ -40,6 +40,7 @@ GROUPS = (
     "priors",
     "learning",
     "inference",
+    "inference_pde",
     "coverage",
     "startup",
 )

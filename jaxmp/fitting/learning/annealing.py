@@ -10,6 +10,7 @@ from jaxmp.fitting.learning.state import Phase, State
 
 _INDEPENDENT = 1.5  # the step from which all proposals are independent draws
 _RATES = 0.2, 0.4  # of acceptance, without gradients and with them
+_CULLED = 0.2
 _MEMORY = 0.7  # the weight that the archive keeps, since each fit is better than the last
 
 
@@ -99,10 +100,15 @@ def _cool(rng: np.random.Generator, state: State) -> tuple[float, Pool]:
         pool, start, count = Pool.of(now, np.ones(size), size).distinct(), 0.0, size
     boosted = pool.weights * state.blend.boost(pool.points.y)
     beta = temperature.cooled(start, pool.points.values, boosted)
+    values, pooled = now.values, pool.points.values
+    if state.beta and state.basis is not None and now.slopes.size:
+        # Gradients carry the points, so only stragglers are culled. Selection among the rest
+        # would hand the whole population to the modes that its luckiest few reach first.
+        values, pooled = (np.minimum(x, np.quantile(values, _CULLED)) for x in (values, pooled))
     if beta > start:
-        odds = temperature.factors(now.values, beta - start)
+        odds = temperature.factors(values, beta - start)
         state.population = now.take(resample(rng, odds, size))
-    factors = temperature.factors(pool.points.values, beta - start)
+    factors = temperature.factors(pooled, beta - start)
     after = effective_size(boosted * factors)
     count = min(count, after, count * after / effective_size(boosted))
     return beta, Pool.of(pool.points, pool.weights * factors, count)

@@ -45,7 +45,7 @@ def is_worth_keeping(sample: Sample, whole: Component, first: np.ndarray) -> boo
 
 
 def _coordinates(sample: Sample, whole: Component) -> np.ndarray:
-    """The points, whitened along the widest axes and then, at low rank, the narrowest or steepest."""
+    """The points, whitened along the widest axes. At low rank, the narrowest or steepest too."""
     axes, centred = np.arange(len(whole.scales)), sample.points - sample.weights @ sample.points
     is_large = len(whole.mean) > moments.FULL_RANK
     if is_large and sample.scores is not None:

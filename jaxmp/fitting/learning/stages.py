@@ -29,8 +29,9 @@ def refit(rng: np.random.Generator, state: State, beta: float, left: float) -> N
 
     now, rank = state.population, max(len(each.scales) for each in blend.components)
     wanted = state.num_modes * _POINTS_PER_DIRECTION * np.clip(rank, 8, moments.FULL_RANK)
-    wanted = min(wanted, _MOST_POINTS) / (2 if now.slopes.size else 1)  # a gradient tells more
-    wanted = min(wanted, left / 32, _MOST_NUMBERS / (now.rest.shape[1] + 1))
+    if now.slopes.size:  # a gradient tells more
+        wanted = min(wanted / 2, _MOST_POINTS / 4)
+    wanted = min(wanted, _MOST_POINTS, left / 32, _MOST_NUMBERS / (now.rest.shape[1] + 1))
     size = max(len(now.y), int(wanted // state.unit) * state.unit)
     odds = blend.boost(now.y) / old.boost(now.y)
     if size > len(now.y) or np.ptp(odds):
@@ -66,6 +67,8 @@ def _boosted(blend: Blend, pool: Pool, beta: float) -> tuple[Blend, np.ndarray]:
     labels = clustering.modes(blend, shares, pool.weights * (blend.boosts @ shares) + 1e-100)
     totals, rank = np.bincount(labels, masses), max(len(x.scales) for x in blend.components)
     most = np.exp(3 + (4 + min(rank, moments.FULL_RANK) / 2) * (1 - beta))
+    if beta < 1 and pool.points.slopes.size and pool.points.y.shape[1] > moments.FULL_RANK:
+        most = 1.5  # little is culled there, so a mode that dwindles is a poor one
     boosts = np.clip(0.7 / len(totals) / totals, 1, most)
     return Blend(blend.components, masses / masses.sum(), boosts[labels]), labels
 

@@ -1,4 +1,4 @@
-"""Sample one of the paper's problems with mpCN, and save draws and pictures."""
+"""Sample one of the built-in problems, and save draws and pictures."""
 
 import argparse
 import dataclasses
@@ -14,16 +14,18 @@ import jax
 import numpy as np
 
 import jaxmp
-from jaxmp import plots, problems
+from jaxmp import plots, problems, recipes
 from jaxmp.chains import export
 
 _SHOWN = 6  # coefficients in the summary and the corner plot
+_ESS = 400
 
 
 class _Command(NamedTuple):
     help: str
     problem: Callable[[], Any]
-    defaults: dict[str, int]
+    defaults: dict[str, int]  # of mpCN
+    recipe: Callable[..., jaxmp.Result] | None  # what runs if no flag asks for mpCN
     figures: Callable[[Any, np.ndarray], dict[str, Any]]  # from draws shaped (chain, draw, d)
 
 
@@ -32,23 +34,41 @@ _COMMANDS = {
         "six entries of a skew-symmetric matrix from two data (seconds)",
         problems.skew_matrix,
         {"proposals": 100, "steps": 100_000, "warmup": 1000, "chains": 4, "thin": 2},
+        None,
         lambda problem, draws: {},
     ),
     "advection-diffusion": _Command(
-        "a flow of 196 coefficients from a scalar at two sensors (about 3 minutes)",
+        "a flow of 196 coefficients from a scalar at two sensors (minutes)",
         problems.advection_diffusion,
         {"proposals": 16, "steps": 100_000, "warmup": 5000, "chains": 2, "thin": 10},
+        recipes.advection,
         lambda problem, draws: {"fields": plots.advection_fields(problem, draws[0, -1])},
     ),
     "stokes-shape": _Command(
-        "an inner wall of 320 coefficients from four scalar variances (about 3 minutes)",
+        "an inner wall of 320 coefficients from four scalar variances (minutes)",
         problems.stokes_shape,
         {"proposals": 8, "steps": 12_000, "warmup": 1000, "chains": 2, "thin": 2},
+        recipes.stokes,
         lambda problem, draws: {
             "fields": plots.stokes_fields(problem, draws[0, -1]),
             "radius": plots.radius_quantiles(problem, draws),
         },
     ),
+    "poisson": _Command(
+        "64 conductivities from 169 values of a potential (minutes)",
+        problems.poisson,
+        {"proposals": 16, "steps": 20_000, "warmup": 5000, "chains": 2, "thin": 10},
+        recipes.poisson,
+        lambda problem, draws: {"fields": plots.field({"ln θ": problem.log_coefficient(draws)})},
+    ),
+}
+_MPCN_FLAGS = {
+    "proposals": (1, "proposals in each step's cloud"),
+    "steps": (1, "steps of each chain after warm-up"),
+    "warmup": (0, "steps to tune on and discard"),
+    "chains": (1, "independent chains, each from a prior draw"),
+    "thin": (1, "store one draw in this many"),
+    "temperatures": (1, "levels of parallel tempering; each costs as much as a chain"),
 }
 
 
@@ -66,25 +86,12 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="problem", required=True, title="problems")
     for name, command in _COMMANDS.items():
         sub = commands.add_parser(name, help=command.help, description=f"Infer {command.help}.")
-        sub.set_defaults(**command.defaults)
-        for flag, minimum, meaning in (
-            ("proposals", 1, "proposals in each step's cloud"),
-            ("steps", 1, "steps of each chain after warm-up"),
-            ("warmup", 0, "steps to tune on and discard"),
-            ("chains", 1, "independent chains, each from a prior draw"),
-            ("thin", 1, "store one draw in this many"),
-        ):
-            sub.add_argument(
-                f"--{flag}", type=_whole(minimum), metavar="N", help=f"{meaning} (%(default)s)"
-            )
         sub.add_argument("--seed", type=_whole(0), default=0, metavar="N", help="random seed (0)")
-        sub.add_argument("--rho", type=float, help="hold rho, from 0 to 1, at this (tuned)")
         sub.add_argument(
-            "--temperatures",
-            type=_whole(1),
-            default=1,
+            "--ess",
+            type=_whole(1, 100_000),
             metavar="N",
-            help="levels of parallel tempering; each costs as much as a chain (1: none)",
+            help=f"stop at this effective sample size ({_ESS}; mpCN takes all its steps)",
         )
         sub.add_argument(
             "--output",
@@ -96,6 +103,12 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--checkpoint", metavar="DIR", help="save here as it runs, and go on from what is here"
         )
+        remark = command.recipe and "Any of these replaces the problem's own sampler with mpCN."
+        group = sub.add_argument_group("mpCN", remark)
+        for flag, (minimum, meaning) in _MPCN_FLAGS.items():
+            meaning += f" ({command.defaults.get(flag, 1)})"
+            group.add_argument(f"--{flag}", type=_whole(minimum), metavar="N", help=meaning)
+        group.add_argument("--rho", type=float, help="hold rho, from 0 to 1, at this (tuned)")
     return parser
 
 
@@ -103,8 +116,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments = parser.parse_args(argv)
     output = arguments.output = arguments.output.expanduser()
-    if arguments.steps < arguments.thin:
-        parser.error(f"--steps {arguments.steps} would store nothing: lower --thin.")
     try:
         output.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=output).close()
@@ -115,7 +126,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jaxmp.SamplingWarning)
-            result = _sample(problem, arguments)
+            result = _run(problem, command, arguments)
     except ValueError as error:
         parser.error(str(error))
     except KeyboardInterrupt:
@@ -127,7 +138,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0 if result.is_complete else 130
 
 
-def _sample(problem: Any, arguments: argparse.Namespace) -> jaxmp.Result:
+def _run(problem: Any, command: _Command, arguments: argparse.Namespace) -> jaxmp.Result:
+    """A recipe saves below the checkpoint's folder, so that a run of mpCN there can be told."""
+    given = {flag: value for flag, value in vars(arguments).items() if value is not None}
+    folder = arguments.checkpoint and pathlib.Path(arguments.checkpoint).expanduser()
+    is_mpcn = given.keys() & {*_MPCN_FLAGS, "rho"} or (folder and (folder / "head.npz").exists())
+    if command.recipe is not None and not is_mpcn:
+        key, ess = jax.random.key(arguments.seed), arguments.ess or _ESS
+        return command.recipe(key, problem, ess, folder and folder / "default")
+    filled = vars(arguments) | {"temperatures": 1} | command.defaults | given
+    return _mpcn(problem, argparse.Namespace(**filled))
+
+
+def _mpcn(problem: Any, arguments: argparse.Namespace) -> jaxmp.Result:
+    if arguments.steps < arguments.thin:
+        raise ValueError(f"--steps {arguments.steps} would store nothing: lower --thin.")
     sampler: Any = jaxmp.mpcn(
         problem.loglikelihood,
         problem.prior,
@@ -144,6 +169,7 @@ def _sample(problem: Any, arguments: argparse.Namespace) -> jaxmp.Result:
         adapt=arguments.rho is None,
         num_chains=arguments.chains,
         thin=arguments.thin,
+        until_ess=arguments.ess,
         checkpoint=arguments.checkpoint,
     )
 
@@ -159,7 +185,10 @@ def _report(result: jaxmp.Result, problem: Any, command: _Command, output: pathl
     print(result)
     print(dataclasses.replace(result, draws=first).summary().to_string())
     with np.printoptions(precision=3, suppress=True):
-        print("rho:", result.parameters["rho"])
+        if result.num_evaluations is not None:
+            print(f"evaluations: {result.num_evaluations:,}")
+        if "rho" in result.parameters:
+            print("rho:", result.parameters["rho"])
         if "swap_rates" in result.means:
             print("swap rates:", result.swap_rates.mean(axis=0), "round trips:", result.round_trips)
             print("log evidence:", result.log_evidence, "±", result.log_evidence_error)

@@ -77,7 +77,8 @@ def infer(
         max_evaluations = checks.count("max_evaluations", max_evaluations, 200)
     if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
         raise TypeError(f"checkpoint must be the path of a folder, got {checkpoint!r}.")
-    folder, most_draws = checkpoint and pathlib.Path(checkpoint), _most_draws(prior, keep)
+    folder = None if checkpoint is None else pathlib.Path(checkpoint)
+    most_draws = _most_draws(prior, keep)
     has_gradient = abilities.may_use_gradient(fn, prior, gradient)
 
     with console.one_bar(progress) as bar, console.deferred_interrupt() as interrupt:

@@ -29,7 +29,9 @@ def advection(key: PRNGKeyArray, problem: Any, ess: int, checkpoint: Any) -> jax
     fits = scouts.stats["loglikelihood"].mean(axis=1)
     print(np.sort(fits))
     sampler = jaxmp.cycle(
-        jaxmp.direct(problem.logdensity, _turning(problem), lambda x, y: 0.0, num_proposals=1),
+        jaxmp.direct(
+            problem.logdensity, _turning(problem), lambda x, y: jnp.zeros(()), num_proposals=1
+        ),
         jaxmp.hilbert_hmc(fn, prior, num_proposals=8),
     )
     return jaxmp.sample(

@@ -60,7 +60,8 @@ def dataset(
     """An xarray Dataset. `dims` and `coords` may also hold entries for other arrays."""
     import xarray
 
-    variables, sizes = {}, {}
+    variables = {}
+    sizes: dict[str, int] = {}
     for name, x in arrays.items():
         given, rank = (dims or {}).get(name), x.ndim - len(leading)
         own = [given] if isinstance(given, str) else given

@@ -24,12 +24,14 @@ class DataSet(NamedTuple):
 def data_sets(problem: Any) -> dict[str, DataSet]:
     if not hasattr(problem, "pointwise_loglikelihood"):
         raise TypeError(f"problem must be a jaxmp.InverseProblem, got {type(problem).__name__}.")
-    labels, sets, seen = problem.labels.each, {}, {}
+    labels, sets = problem.labels.each, {}
+    seen: dict[str, np.ndarray] = {}
     arrays = export.named(
         problem.data, labels[0].name if len(labels) == 1 and labels[0].name else "y"
     )
     for (name, values), label in zip(arrays.items(), labels, strict=True):
-        dims, coords = [], {}
+        dims: list[str] = []
+        coords = {}
         for i, (dim, along) in enumerate(zip(label.dims, label.coords, strict=True)):
             along = np.arange(values.shape[i]) if along is None else along
             if dim is None or dim in (*arrays, *dims, "chain", "draw"):
@@ -86,7 +88,7 @@ def groups(
 ) -> dict[str, Any]:
     sets = data_sets(problem)
     dims = {name: each.dims for name, each in sets.items()} | dict(dims)
-    renamed = {}  # an axis that the caller renames keeps its values
+    renamed: dict[Any, Any] = {}  # an axis that the caller renames keeps its values
     for name, each in sets.items():
         new = [dims[name]] if isinstance(dims[name], str) else dims[name]
         renamed |= {dim: each.coords[old] for dim, old in zip(new, each.dims, strict=False)}

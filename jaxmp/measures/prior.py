@@ -157,7 +157,7 @@ def _once(x: Array) -> Array:
     return hints.before_maximum(x)
 
 
-_once.defjvp(lambda primals, tangents: (_once(*primals), *tangents))
+_once.defjvp(lambda primals, tangents: (_once(*primals), tangents[0]))
 
 
 def _is_part(node: Any) -> bool:

@@ -120,7 +120,9 @@ def read_std(std: PyTree, data: PyTree, is_observed: PyTree, labels: Labels) -> 
     values, structure = jax.tree.flatten(as_tree(std), is_leaf=callable)
     leaves = jax.tree.leaves(data)
     masks = [True] * len(leaves) if is_observed is None else jax.tree.leaves(is_observed)
-    indices = under("noise_std", structure, jax.tree.structure(data).unflatten(range(len(leaves))))
+    indices = under(
+        "noise_std", structure, jax.tree.unflatten(jax.tree.structure(data), range(len(leaves)))
+    )
 
     def checked(value: Any, part: list[int]) -> Any:
         if callable(value):
@@ -135,7 +137,7 @@ def read_std(std: PyTree, data: PyTree, is_observed: PyTree, labels: Labels) -> 
                 checks.positive("noise_std", np.where(masks[i], value, 1))
         return trees.as_arrays("noise_std", value)
 
-    return structure.unflatten(map(checked, values, map(jax.tree.leaves, indices)))
+    return jax.tree.unflatten(structure, map(checked, values, map(jax.tree.leaves, indices)))
 
 
 def under(name: str, structure: Any, data: PyTree) -> list[PyTree]:

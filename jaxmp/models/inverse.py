@@ -203,4 +203,4 @@ def _factored(cov: PyTree, data: PyTree, is_observed: PyTree) -> PyTree:
 
     matrices, structure = jax.tree.flatten(cov, lambda x: _is_settled(x) or trees.is_numbers(x))
     parts = reading.under("noise_cov", structure, data), _parts(structure, is_observed)
-    return structure.unflatten(map(factor, matrices, *parts))
+    return jax.tree.unflatten(structure, map(factor, matrices, *parts))

@@ -87,6 +87,7 @@ def correlated(cov: Any, data: PyTree, is_observed: PyTree) -> Correlated:
         )
     cov = jnp.asarray(cov) if checks.is_traced(cov) else np.asarray(cov)
     checks.positive_definite("noise_cov", cov)
+    xp: Any
     if checks.is_traced((cov, is_observed)):
         xp, solve = jnp, jax.scipy.linalg.solve_triangular
     else:

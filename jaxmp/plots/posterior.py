@@ -117,11 +117,11 @@ def predictive(
     for i, (xlabel, ylabel, along, y, model, new) in enumerate(panels):
         ax = figure.add_subplot(rows, columns, i + 1, xlabel=xlabel, ylabel=ylabel)
         for values, alpha, label in ((new, 0.2, "new data, 90%"), (model, 0.5, "model, 90%")):
-            ends, style = np.quantile(values, _BAND, axis=0), {"color": "C0", "alpha": alpha}
+            low, high = np.quantile(values, _BAND, axis=0)
             if along.dtype.kind == "U" or len(along) < 3:
-                ax.vlines(along, *ends, linewidth=8, label=label, **style)
+                ax.vlines(along, low, high, linewidth=8, label=label, color="C0", alpha=alpha)
             else:
-                ax.fill_between(along, *ends, linewidth=0, label=label, **style)
+                ax.fill_between(along, low, high, linewidth=0, label=label, color="C0", alpha=alpha)
         ax.plot(along, y, "k.", label="data")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure

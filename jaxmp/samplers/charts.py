@@ -108,7 +108,8 @@ def charts_of(reference: Any, prior: WhiteNoiseMap) -> Charts:
     if reference.white_size != prior.white_size:
         raise ValueError("reference and prior must span the same space: match noise_shape.")
     can_invert = prior.root.has_cheap_inverse and reference.root.has_cheap_inverse
-    if hasattr(reference, "tilt") and (not can_invert or is_same(reference.prior, prior)):
+    own: Any = getattr(reference, "prior", None)
+    if hasattr(reference, "tilt") and (not can_invert or is_same(own, prior)):
         return _in_white(reference)
     if not can_invert:
         raise ValueError(

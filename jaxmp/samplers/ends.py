@@ -76,7 +76,7 @@ def between_ends(
     num_jumps, dtype = options.num_jumps, ends.log_totals.dtype
     crosses = jnp.exp(jnp.minimum(ends.log_totals[::-1] - ends.log_totals, 0))
 
-    def jump(end: Array, uniform: Scalar) -> tuple[Array, tuple[Array, Scalar]]:
+    def jump(end: Array, uniform: Scalar) -> tuple[Array, Any]:
         is_home = jnp.where(end == 0, 1 - crosses[0], crosses[1])
         end = jnp.where(uniform < crosses[end], 1 - end, end)
         return end, (end, 1 - is_home * jnp.exp(-ends.log_totals[0]))
@@ -97,7 +97,8 @@ def between_ends(
         num_gradients=tally.num_gradients,
         probe=path.probe,
     )
-    return HamiltonianState(*trees.take((positions, usable(values), grads), -1), n), info
+    position, value, grad = trees.take((positions, usable(values), grads), -1)
+    return HamiltonianState(position, value, grad, n), info
 
 
 def _run(key: PRNGKeyArray, options: Options, path: Path, n: Array) -> tuple[_Ends, _Tally]:

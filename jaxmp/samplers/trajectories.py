@@ -62,7 +62,7 @@ class Path(NamedTuple):
         return self.start._replace(momentum=trees.scale(self.start.momentum, -1))
 
     def log_weight(self, point: Any) -> Scalar:
-        return -sum(self.energies(point))
+        return -jnp.add(*self.energies(point))
 
     def speeds_up(self, point: Any) -> Scalar:
         """The kinetic energy gained. A wall in the density gives none: only a long step does."""

@@ -19,7 +19,7 @@ class History(NamedTuple):
     rows: PyTree
     times: Array  # −1 for a row that is not kept
     is_new: Array  # whether the chain had moved since the row before
-    count: Array
+    num_added: Array
     last: tuple[Array, Array]  # the latest row's time and point
 
     @classmethod
@@ -39,11 +39,11 @@ class History(NamedTuple):
 
         def put(stack: Array, x: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(
-                stack, x.astype(stack.dtype), self.count % length, 0
+                stack, x.astype(stack.dtype), self.num_added % length, 0
             )
 
         last = trees.where(is_due, trees.cast((clock.t, point[0]), self.last), self.last)
-        return History(*jax.tree.map(put, self[:3], new), self.count + is_due, last)  # type: ignore[call-arg]
+        return History(*jax.tree.map(put, self[:3], new), self.num_added + is_due, last)  # type: ignore[call-arg]
 
     def num_draws(self, is_used: Array) -> Array:
         return jnp.sum(is_used & self.is_new)

@@ -132,7 +132,8 @@ def _merge(sample: Sample, blend: Blend) -> Blend:
 def _split(rng: np.random.Generator, sample: Sample, blend: Blend, most: int) -> tuple[Blend, bool]:
     """Cut in two each component that gains by it, and then its halves, the heaviest first."""
     shares = blend.assign(sample.points)[1]
-    views, done = _views(sample, blend, shares), []
+    views = _views(sample, blend, shares)
+    done: list[tuple[Component, float]] = []
     waiting = [
         (blend.weights[k], x, views[k].part(shares[k]), 0) for k, x in enumerate(blend.components)
     ]

@@ -21,7 +21,7 @@ class Leap(NamedTuple):
     beta: float
     points: Points
     weights: np.ndarray
-    count: float
+    effective_size: float
 
 
 def cut(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

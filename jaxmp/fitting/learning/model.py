@@ -135,5 +135,5 @@ def _batch(
     def share(z: jax.Array) -> Any:
         return jax.lax.all_gather(jax.vmap(one)(z), mesh.axis_names, tiled=True)
 
-    specs = {"in_specs": PartitionSpec(mesh.axis_names), "out_specs": PartitionSpec()}
-    return jax.shard_map(share, mesh=mesh, check_vma=False, **specs)(z)
+    rows, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    return jax.shard_map(share, mesh=mesh, in_specs=rows, out_specs=whole, check_vma=False)(z)

@@ -27,7 +27,7 @@ class Pool(NamedTuple):
         return cls.of(like, np.zeros(len(like.y)), 0)
 
     @property
-    def count(self) -> float:
+    def count(self) -> float:  # type: ignore[override]
         return float(self.weights.sum())
 
     def worth(self, count: float) -> "Pool":

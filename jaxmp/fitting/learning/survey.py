@@ -24,7 +24,7 @@ _NEGLIGIBLE = 8.0  # in log mass
 def begin(rng: np.random.Generator, state: State, left: float) -> None:
     """Send out climbers, if the modes found so far call for more and the budget allows it."""
     count, size = len(state.population.y) // _BROOD, state.population.y.shape[1]
-    num_heavy = np.sum(state.blend.weights[-1 - state.num_modes : -1] > 1e-4)  # by their tails
+    num_heavy = int(np.sum(state.blend.weights[-1 - state.num_modes : -1] > 1e-4))  # by tails
     wanted = int(state.wants_survey) if num_heavy <= 1 else min(64 * num_heavy, 384)
     is_affordable = left >= (_generations(size) + 8) * len(state.population.y)
     is_possible = state.basis is None and count > 0 and state.num_modes < _MOST_MODES

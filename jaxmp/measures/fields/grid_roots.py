@@ -57,7 +57,7 @@ class Embedded(Root):
         narrow = self.amplitudes * white[:used].reshape(self.amplitudes.shape)
         nodes, ranks, cells = (letters[: len(self.bases)] for letters in ("mno", "abc", "xyz"))
         by_axis = ",".join(f"j{node}{rank}" for node, rank in zip(nodes, ranks, strict=True))
-        smooth = 0
+        smooth: Array | int = 0
         for band in self.factors:
             shape = _noise_shape(band)
             z = white[used : (used := used + math.prod(shape))].reshape(shape)

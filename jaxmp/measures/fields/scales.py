@@ -60,7 +60,7 @@ def scales(
     if periodic:
         spectra = [_spectrum(widths / h, 2 * math.pi * np.fft.fftfreq(n)) for n, h in axes]
         every = np.exp(0.5 * (split + step * steps))
-        log_variances = sum(np.log(_spectrum(every / side, np.zeros(1))[:, 0]) for side in extent)
+        log_variances = np.log([_spectrum(every / x, np.zeros(1))[:, 0] for x in extent]).sum(0)
         spectra = [each / each.mean(axis=1, keepdims=True) for each in spectra]
         return Scales(
             padding / _RANGE, step * steps, component, log_variances, tuple(spectra), (), (), ()

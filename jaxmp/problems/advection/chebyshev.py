@@ -211,7 +211,7 @@ class _Stepper:
         probed = _zeros(self.system, MAX_TERMS, len(self.system.probes))
         empty = probed, jnp.zeros_like(state), series and series.terms
         (probed, state, terms), last, converged = self._fold(add, empty, state, at_end)
-        series = series and Series(terms, last, at_times, at_end, self.plan)
+        series = None if terms is None else Series(terms, last, at_times, at_end, self.plan)
         return _contract(at_times.T, probed, 1), state, converged, series
 
     def retreat(

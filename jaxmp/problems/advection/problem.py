@@ -111,12 +111,13 @@ def advection_diffusion(
         _number("exponent", exponent, zero_allowed=True),
     )
     prior = Gaussian(0.0, jnp.asarray(np.repeat(std, 2)))
-    if data is not None:
-        return AdvectionDiffusion(forward, prior, one_array(data), noise_std)
-    synthetic = forward(_true_flow(forward))
-    if not jnp.isfinite(synthetic).all():
-        raise ValueError("times run too long for the default data: raise max_steps, or pass data.")
-    return AdvectionDiffusion(forward, prior, synthetic, noise_std)
+    if data is None:
+        data = forward(_true_flow(forward))
+        if not jnp.isfinite(data).all():
+            raise ValueError(
+                "times run too long for the default data: raise max_steps, or pass data."
+            )
+    return AdvectionDiffusion(forward, prior, one_array(data), noise_std)  # type: ignore[call-arg]
 
 
 def _wavevectors(cutoff: int) -> np.ndarray:

@@ -44,7 +44,7 @@ def poisson(
     if data is None:
         data = np.array((importlib.resources.files(__package__) / "data.txt").read_text().split())
     prior = Gaussian(jnp.full(mesh.NUM_CELLS, jnp.asarray(prior_mean, float)), prior_std)
-    return Poisson(_AtSensors(), prior, one_array(data), noise_std)
+    return Poisson(_AtSensors(), prior, one_array(data), noise_std)  # type: ignore[call-arg]
 
 
 class Poisson(InverseProblem):

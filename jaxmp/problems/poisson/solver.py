@@ -78,7 +78,7 @@ def _factor(theta: Float[Array, "64 lane"]) -> list[_Factor]:
         rows = _take(features, level.feature) * level.weight[..., None].astype(theta.dtype)
         rows = hints.store(rows + _inherited(fill, level.fill_on_cut))
         inverse = _inverse_factor(rows[:, :n], rows[:, n:].sum(axis=1, keepdims=True))
-        below = hints.store(sum(inverse[:, k] * rows[k, n:, None] for k in range(n)))
+        below = hints.store(jnp.asarray(sum(inverse[:, k] * rows[k, n:, None] for k in range(n))))
         factors.append(_Factor(inverse, below))
         i, j = level.pairs
         shifted = (lax.collapse(below, 0, -1)[k * count :] for k in range(n))

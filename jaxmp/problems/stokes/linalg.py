@@ -24,7 +24,9 @@ def solve_dense(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[A
 
 
 @solve_dense.defjvp
-def _solve_dense_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
+def _solve_dense_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     solved = _solve_in_panels(*primals, inverts=True)
     inverse, x = solved[:, : len(solved)], solved[:, -1]
     residual = tangents[1] - jnp.sum(tangents[0] * x[None], axis=1)

@@ -218,7 +218,7 @@ def stokes_shape(
 
     wavenumbers = np.repeat(np.arange(1.0, num_modes + 1), 2)
     prior = Gaussian(0.0, wavenumbers ** -(float(_constant("smoothness", smoothness)) + 0.5))
-    return StokesShape(forward, prior, one_array(data), noise_std)
+    return StokesShape(forward, prior, one_array(data), noise_std)  # type: ignore[call-arg]
 
 
 def _fourier_modes(num_modes: int, angles: Array | np.ndarray) -> Float[Array, "d ..."]:

@@ -15,11 +15,11 @@ from jaxmp.chains import console
 from jaxmp.chains.result import Result
 from jaxmp.chains.sampling import sample
 from jaxmp.chains.stopping import Budget
+from jaxmp.fitting import abilities
 from jaxmp.fitting.learn import learn
 from jaxmp.fitting.learning.result import Learnt
 from jaxmp.fitting.learning.subspace import is_whole
 from jaxmp.measures.references import WhiteNoiseMap, check_prior
-from jaxmp.models import abilities
 from jaxmp.samplers.hilbert import hilbert_hmc
 from jaxmp.samplers.pcn import pcn
 from jaxmp.samplers.whitened import WhiteStart

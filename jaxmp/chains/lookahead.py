@@ -163,7 +163,7 @@ def _proposal(kernel: Any, key: PRNGKeyArray, state: State) -> Position:
 
 def _evaluate_all(kernel: Any, points: Position, is_wanted: Array) -> tuple[Array, list[Array]]:
     def one(x: Position, is_wanted: Array) -> tuple[Array, list[Array]]:
-        with host.only_where(is_wanted), host.speculative(x) as tickets:
+        with host.only_where(is_wanted), host.speculative(kernel.logdensity_fn, x) as tickets:
             return evaluate(kernel.logdensity_fn, x), tickets
 
     def share(_: Any, slots: Array) -> Any:

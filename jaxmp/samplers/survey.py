@@ -5,6 +5,7 @@ a factor of 10¹⁰. The second difference of the log density gives it in a few 
 same parabola brings in a start that is thousands of deviations away.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,8 +25,8 @@ _MOST_GROUPS = 256  # in more dimensions, neighbouring coordinates are probed to
 _MOST_ROUNDS = 24
 _MOST_LEAPS = 10
 _FAR = 1000.0  # what a parabola must promise in log density for the chain to leap to its top
-_LAG = np.log(8.0)  # the curvature at one point says little within this factor
-_STRIDE = np.log(100.0)  # the longest change of a length that no parabola vouches for
+_LAG = math.log(8.0)  # the curvature at one point says little within this factor
+_STRIDE = math.log(100.0)  # the longest change of a length that no parabola vouches for
 
 
 def reshaped(
@@ -62,13 +63,13 @@ def resized(
 
     def density(x: Array) -> Scalar:
         q = trees.cast(trees.unravel(x, position), position)
-        with host.speculative(q):  # no chain would go where most of these probes do
+        with host.speculative(logdensity_fn, q):  # no chain would go where most probes do
             value = usable(evaluate(logdensity_fn, q))
         return (value if heat is None else heat(value, q)).astype(x.dtype)
 
     groups, x = _groups(position), trees.ravel(position)
     x, log_scales, work = _approach(density, x, steps.astype(x.dtype), groups)
-    is_known, ratio = jnp.isfinite(log_scales), -log_scales - np.log(usual)
+    is_known, ratio = jnp.isfinite(log_scales), -log_scales - math.log(usual)
     level = 0.5 * jax.nn.logsumexp(2 * ratio, where=is_known) - 0.5 * jnp.log(is_known.sum())
     shape = jnp.where(ratio - level < -_LAG, jnp.log(floor), ratio - level)
     wanted = shape + jnp.where(abs(level) > _STRIDE, 0, level)

@@ -145,15 +145,15 @@ def only_where(mask: Bool[Array, ""]) -> contextlib.AbstractContextManager[None]
 
 
 @contextlib.contextmanager
-def speculative(position: PyTree) -> Iterator[list[Int[Array, ""]]]:
+def speculative(fn: Callable[[PyTree], Any], position: PyTree) -> Iterator[list[Int[Array, ""]]]:
     """Inside, a black box's failure only gives NaN, and is held for `confirm`.
 
     A model or a cluster that has stopped answering still raises. The list that this yields gains
-    a ticket if a black box is called, and stays empty otherwise. `position` is what is evaluated:
-    it only makes `vmap` give each evaluation a ticket of its own.
+    a ticket if `fn(position)` calls a black box, and stays empty otherwise. Under `vmap`, each
+    position gets a ticket of its own.
 
         def weigh(x):
-            with host.speculative(x) as tickets:
+            with host.speculative(fn, x) as tickets:
                 return evaluate(fn, x), tickets
 
         values, tickets = jax.vmap(weigh)(proposals)
@@ -161,7 +161,7 @@ def speculative(position: PyTree) -> Iterator[list[Int[Array, ""]]]:
         num_committed = is_made.sum()
     """
     tickets: list[Array] = []
-    if not _black_boxes:
+    if not _black_boxes or not calls_host(fn, position):
         yield tickets
         return
     first = jnp.ravel(jax.lax.stop_gradient(jax.tree.leaves(position)[0]))[:1].sum() == 0

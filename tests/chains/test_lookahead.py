@@ -143,11 +143,12 @@ def test_a_mesh_shares_a_round():
         assert process.wait() == 0
 
 
-def test_it_lowers_for_a_gpu():
+def test_it_lowers_for_a_gpu_even_if_a_black_box_is_alive():
+    unrelated = jaxmp.black_box(np.sum)
     sampler, keys = jaxmp.pcn(likelihood, PRIOR), jax.random.split(KEY, 8)
     ahead = jax.jit(lambda state: jaxmp.lookahead(sampler, state, keys, width=4))
     lowered = ahead.trace(sampler.init(START)).lower(lowering_platforms=("cuda",))
-    assert "callback" not in lowered.as_text()
+    assert "callback" not in lowered.as_text() and unrelated is not None
 
 
 def test_a_cloud_is_refused():

@@ -125,7 +125,7 @@ def test_a_wrong_guess_at_the_spectrum_is_noticed_and_mended():
     start, times = jnp.array([1.0, 0.0]).reshape(2, 1, 1), jnp.linspace(0, 1, 5)
     speed, guess = jnp.array(100.0), jnp.array(20.0)
     probes = start.reshape(1, 2, 1)
-    system = chebyshev.System(rotate, speed, start, probes, times, 0 * speed, speed, guess)
+    system = chebyshev.System(rotate, None, speed, start, probes, times, 0 * speed, speed, guess)
     solution = chebyshev.solve(system)
     assert solution.converged and solution.refinements == 1
     assert_close(solution.readings.ravel(), np.cos(100 * times), 2e-4)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmp
+from jaxmp.measures import noise
 from jaxmp.measures.low_rank import LowRank
 from jaxmp.measures.mixture import StudentMixture
 from jaxmp.measures.references import WhiteFit
@@ -78,11 +79,16 @@ def always_first(key, row, column):
 
 class NoiseWithoutIndex:
     threefry = staticmethod(always_first)
-    uniform, subkey = map(staticmethod, (ends.noise.uniform, ends.noise.subkey))
+    uniform, subkey = map(staticmethod, (noise.uniform, noise.subkey))
+
+
+class NoiseThatAlwaysCrosses:
+    threefry, subkey = map(staticmethod, (noise.threefry, noise.subkey))
+    uniform = staticmethod(lambda *args: 0 * noise.uniform(*args))
 
 
 TWINS = {
-    "the start is always point 0": (ends, "noise", NoiseWithoutIndex, "frame"),
+    "the other end is always taken": (ends, "noise", NoiseThatAlwaysCrosses, "frame"),
     "a hop has no Jacobian": (charts.Components, "log_volume", lambda self, k: 0.0, "mixture"),
 }
 
@@ -92,6 +98,17 @@ def test_wrong_twins_fail(name, monkeypatch):
     monkeypatch.setattr(*TWINS[name][:3])
     with pytest.raises(AssertionError, match="changes the distribution"):
         check_invariance(KEY, SAMPLERS[TWINS[name][3]](), DRAWS)
+
+
+@slow
+def test_the_start_has_a_random_place_in_its_end(monkeypatch):
+    """The twin's bias is of second order in the energy errors, so it takes many draws to see."""
+    draws = jax.random.normal(jax.random.key(1), (2_000_000, 1))
+    sampler = jaxmp.mhmc_resampling(normal, step_size=1.6, mean_length=10)
+    check_invariance(KEY, sampler, draws)
+    monkeypatch.setattr(ends, "noise", NoiseWithoutIndex)
+    with pytest.raises(AssertionError, match="changes the distribution"):
+        check_invariance(KEY, sampler, draws)
 
 
 def test_the_prior_alone_gives_no_energy_error_and_no_length_resonates():
@@ -126,9 +143,11 @@ def test_a_diverged_trajectory_is_reported_and_goes_no_further(length):
 
     model = jaxmp.black_box(value, gradient=lambda x: -4 * x**3)
     sampler = jaxmp.mhmc_resampling(model, step_size=3.0, **length)
-    state, info = jax.jit(lambda x: sampler.step(KEY, sampler.init(x)))(jnp.full(2, 2.0))
+    start = jax.block_until_ready(sampler.init(jnp.full(2, 2.0)))
+    seen.clear()
+    state, info = jax.jit(sampler.step)(KEY, start)
     assert info.is_divergent and not info.is_accepted and np.all(state.position == 2)
-    assert 2 <= len(seen) <= 3 and max(seen) < 1000  # the start, and a step along each arm
+    assert 1 <= len(seen) <= 2 and max(seen) < 1000  # a step along each arm
 
 
 @slow

@@ -155,7 +155,7 @@ def look_ahead(fn):
     @jax.jit
     def run(xs, count):
         def weigh(x):
-            with host.speculative(x) as tickets:
+            with host.speculative(fn, x) as tickets:
                 return fn(x), tickets
 
         values, tickets = jax.vmap(weigh)(xs)

@@ -1,5 +1,6 @@
 """How warm-up sets the length of trajectories, and makes it the same for all chains."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ class LengthTuner(NamedTuple):
     def update(self, signal: Signal, clock: Clock) -> "LengthTuner":
         """Early trajectories are kept short: a better frame will soon spare most of their steps."""
         progress = jnp.minimum(clock.t / (_AVERAGED_FROM * clock.num_steps), 1)
-        most = np.log(_MOST_AT_FIRST) + progress * np.log(MOST_STEPS / _MOST_AT_FIRST)
+        most = math.log(_MOST_AT_FIRST) + progress * math.log(MOST_STEPS / _MOST_AT_FIRST)
         wanted = jnp.minimum(signal.value, most).astype(self.mean.dtype)
         value = self.dial.value + 0.1 * (wanted - self.dial.value)
         n = self.num_averaged + ~clock.is_before(_AVERAGED_FROM)

@@ -21,6 +21,7 @@ def test_skew_matrix_with_tempering_and_a_checkpoint(tmp_path, capsys):
     assert "r_hat" in text and "log evidence" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", ["advection-diffusion", "stokes-shape"])
 def test_the_pde_problems_draw_their_fields(problem, tmp_path):
     flags = f"--steps 8 --thin 1 --warmup 0 --chains 1 --proposals 2 --rho 0.99 --output {tmp_path}"

@@ -10,8 +10,8 @@ from scipy import stats
 import jaxmp
 from jaxmp.chains import export
 from jaxmp.chains.run import Run
+from jaxmp.fitting import abilities
 from jaxmp.fitting.learning import schedule
-from jaxmp.models import abilities
 from tests.helpers import KEY, assert_same, z_scores
 
 PRIOR = jaxmp.Gaussian(jnp.zeros(2), 10.0)
@@ -89,6 +89,7 @@ def test_a_larger_ess_extends_a_finished_run(whole, tmp_path):
     assert_same(jaxmp.load(tmp_path / "chains").draws, longer.draws)
 
 
+@pytest.mark.slow
 def test_at_max_evaluations_it_returns_what_it_has_and_more_go_on(tmp_path):
     for most in (200, 3000):
         with pytest.warns(jaxmp.SamplingWarning) as caught:

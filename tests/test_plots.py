@@ -18,6 +18,7 @@ def test_running_means_end_at_the_means():
     np.testing.assert_allclose(ends, DRAWS["a"][..., 1].mean(axis=1))
 
 
+@pytest.mark.slow
 def test_sweep_plots_each_runs_rate():
     problem = jaxmp.problems.skew_matrix()
     make = lambda rho: jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=8, rho=rho)

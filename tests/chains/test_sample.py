@@ -101,6 +101,7 @@ def test_prior_starts_look_for_a_density():
     assert np.all(jaxmp.sample(KEY, sampler, num_steps=5, num_warmup=0, num_chains=6).draws > 1)
 
 
+@pytest.mark.slow
 def test_estimates_and_their_errors_need_no_draws():
     sampler = jaxmp.random_walk(normal, num_proposals=4, observable=lambda x: {"square": x**2})
     result = jaxmp.sample(KEY, sampler, 0, num_steps=4000, num_chains=400, keep=False)
@@ -124,6 +125,7 @@ def test_averages_match_batch_means_however_the_steps_arrive():
     assert errors["x"] == pytest.approx(batches.std(ddof=1) * np.sqrt(32 / 1000))
 
 
+@pytest.mark.slow
 def test_memory_is_flat_when_one_number_of_a_field_is_kept():
     sampler = jaxmp.pcn(lambda q: normal(q[0]), jaxmp.Gaussian(jnp.zeros(100_000), 1.0))
     first, peaks = lambda q: q[0], []

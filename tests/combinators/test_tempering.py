@@ -81,6 +81,7 @@ def linear():
     return jaxmp.InverseProblem(lambda q: q, prior, data, 0.2), exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [linear, lambda: (jaxmp.problems.skew_matrix(), np.log(0.002149))])
 def test_log_evidence(case):
     problem, exact = case()

@@ -35,6 +35,7 @@ def test_is_exact_for_a_linear_problem(form):
     assert float(rate) == pytest.approx(1, abs=1e-6) and np.ptp(gaps) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_own_prior", [True, False])
 def test_a_rank_too_low_leaves_the_target_exact(is_own_prior):
     prior = jaxmp.Gaussian(jnp.array([0.5, 0.0, 1.0]), 1.5)

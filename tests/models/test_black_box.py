@@ -51,11 +51,13 @@ def test_scipy_and_jax_give_the_same_chain(twin, workers):
         assert_twin(model, twin)
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster(twin):
     with servers.dask() as client:
         assert_twin(jaxmp.black_box(decay(scipy.linalg, np), executor=client.get_executor()), twin)
 
 
+@pytest.mark.slow
 def test_on_an_um_bridge_server(twin, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with servers.um_bridge(port := servers.free_port()):
@@ -137,6 +139,7 @@ def faulty(fault):
     return model
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize(
     "fault, message",

@@ -22,6 +22,7 @@ def outputs(*processes):
     return [(json.loads(out.splitlines()[-1]), errors) for out, errors in streams]
 
 
+@pytest.mark.slow
 def test_any_number_of_devices_gives_the_same_chain_and_moves_no_cloud():
     [(found, _)] = outputs(python("-m", "tests.moves.on_mesh"))
     np.testing.assert_allclose(found["chains"], [chain(sampler(None))] * 3, atol=1e-5)
@@ -29,6 +30,7 @@ def test_any_number_of_devices_gives_the_same_chain_and_moves_no_cloud():
     assert P <= found["largest"] < D  # the weights, and not so much as one position
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_chain_and_one_writes(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -174,6 +174,7 @@ def test_gradient_matches_finite_differences(kappa, scale):
             np.testing.assert_allclose(gradients[seed] @ step, (above - below) / 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_of_separate_solves_can_be_batched():
     """Each solve keeps its own series for the adjoint, which does not fit the batch's ellipse."""
     problem = advection_diffusion(**SMALL)
@@ -184,6 +185,7 @@ def test_gradients_of_separate_solves_can_be_batched():
     np.testing.assert_allclose(gradients, expected, atol=1e-3 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_hessian_matches_finite_differences():
     with jax.enable_x64():
         problem = advection_diffusion(**SMALL)

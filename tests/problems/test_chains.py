@@ -2,11 +2,13 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxmp
 from tests.helpers import KEY
 
 
+@pytest.mark.slow
 def test_hmc_on_advection_diffusion_keeps_its_energy():
     problem = jaxmp.problems.advection_diffusion(scalar_cutoff=4)
     options = {"step_size": 0.01, "inverse_mass_matrix": problem.prior.std**2}

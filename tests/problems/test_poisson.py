@@ -16,6 +16,7 @@ POSITIONS = np.vstack([RNG.normal(4, 2, (6, 64)), RNG.normal(0, 4, (5, 64))]).as
 EXACT = np.array([BANDED(np.exp(q)) for q in POSITIONS.astype(float)])
 
 
+@pytest.mark.slow
 def test_float32_keeps_its_accuracy_at_any_contrast():
     found = jax.jit(jax.vmap(jaxmp.problems.poisson().forward))(POSITIONS)
     assert found.dtype == np.float32

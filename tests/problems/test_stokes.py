@@ -185,6 +185,7 @@ def test_bad_arguments_are_named(problem):
         radius_quantiles(problem, SHAPES[:0])
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences():
     with jax.enable_x64():
         problem = stokes_shape(num_modes=6, num_angles=48, radial_degree=3, num_stokeslets=36)

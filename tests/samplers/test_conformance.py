@@ -44,7 +44,7 @@ def chain(sampler, key, position):
     return jax.lax.scan(one, sampler.init(position), jax.random.split(key, 40))[1]
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", NAMES)
 def test_runs_under_jit_vmap_and_scan_and_keeps_out_of_holes(name, dtype):
     with jax.enable_x64(dtype == "float64"), jax.numpy_rank_promotion("raise"):

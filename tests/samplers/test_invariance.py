@@ -40,7 +40,7 @@ class OneOfTheRules(jaxmp.Barker):
         return jnp.stack([rule.odds(log_weights, k) for rule in RULES])[self.which]
 
 
-@pytest.mark.parametrize("num_jumps", [1, 3])
+@pytest.mark.parametrize("num_jumps", [1, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ANY_RULE)
 def test_every_rule_and_number_of_jumps(name, num_jumps):
     sampler = ZOO[name](num_jumps=num_jumps)
@@ -87,6 +87,7 @@ def test_other_forms(name):
     check_invariance(KEY, OTHERS[name](), DRAWS, num_steps=2)
 
 
+@pytest.mark.slow
 def test_nested_blocks_with_a_blackjax_kernel():
     def tail(outer):
         density = lambda y, z: skewed(jnp.stack([outer["x"], y, z]))
@@ -152,6 +153,7 @@ def observable(x):
     return jnp.array([x[0] ** 2, x[1] * x[2], x[2] > 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [x for x in ZOO if "," not in x and x != "parallel_tempering"])
 def test_weighted_estimate_is_unbiased(name):
     sampler, plain = ZOO[name](observable=observable), jax.vmap(observable)(DRAWS)
@@ -168,6 +170,7 @@ def test_unweighted_cloud_average_is_biased():
     assert z_scores(jax.jit(jax.vmap(one))(jax.random.split(KEY, len(DRAWS)), DRAWS), 0).max() > 4.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling, is_exact", [(0.4, True), (0.45, False)])
 def test_ising_lattice_of_integers(coupling, is_exact):
     bonds = lambda s: jnp.sum(s * (jnp.roll(s, 1, 0) + jnp.roll(s, 1, 1)))

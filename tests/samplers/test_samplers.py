@@ -14,6 +14,7 @@ from tests.helpers import KEY, SKEW_MEAN, SKEW_SECOND_MOMENT, chain_z_scores, no
 SKEW = jaxmp.problems.skew_matrix()
 
 
+@pytest.mark.slow
 def test_skew_matrix_moments():
     def scores(fn):
         sampler = jaxmp.mpcn(fn, SKEW.prior, num_proposals=100, rho=0.6)
@@ -24,6 +25,7 @@ def test_skew_matrix_moments():
     assert scores(SKEW.logdensity).max() > 4  # the prior counted twice
 
 
+@pytest.mark.slow
 def test_pcn_accepts_what_it_should():
     sampler = jaxmp.pcn(SKEW.loglikelihood, SKEW.prior, rho=0.99)
     result = jaxmp.sample(KEY, sampler, num_steps=2_000_000, adapt=False, keep=False)
@@ -32,6 +34,7 @@ def test_pcn_accepts_what_it_should():
     assert abs(result.acceptance_rate[0] - 0.158) < 4 * error + 0.0005  # 0.158 is rounded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["cov", "sqrt_cov"])
 def test_linear_gaussian_posterior(form):
     rng = np.random.default_rng(0)
@@ -138,6 +141,7 @@ def test_involutions_as_a_list_with_a_given_jacobian():
         jaxmp.testing.check_involutions([listed[0], lambda q, v: (q + v, v)], q, v)
 
 
+@pytest.mark.slow
 def test_a_numpyro_model():
     def model(counts):
         numpyro.sample("n", dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 1.0))), obs=counts)
@@ -150,6 +154,7 @@ def test_a_numpyro_model():
     assert chain_z_scores(rate, 5 / 4) > 4  # had the Jacobian been left out
 
 
+@pytest.mark.slow
 def test_a_field_alternates_with_its_noise_level():
     data, prior = jnp.array([1.5, -2.0, 0.3, 2.5]), jaxmp.Gaussian(jnp.zeros(4), 1.0)
     misfit = lambda field, level: normal((data - field) / jnp.exp(level)) - 4 * level

@@ -27,6 +27,7 @@ def saved(tmp_path):
     return tmp_path / "run"
 
 
+@pytest.mark.slow
 def test_twenty_kills_lose_nothing(tmp_path):
     path, steps, cut_writes = tmp_path / "run", [], 0
     with python("-m", "tests.chains.checkpoints.job", path, stdin=PIPE) as job:
@@ -149,6 +150,7 @@ def combined():
     return jaxmp.blocks(z=walk, y=lambda rest: jaxmp.mixture(hmc, walk(rest)))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiling")
 @pytest.mark.parametrize("make", [tempered, combined])
 def test_tempering_references_and_combinations_resume(make, tmp_path):

@@ -10,6 +10,7 @@ from tests.helpers import KEY, normal
 SKEW = jaxmp.problems.skew_matrix()
 
 
+@pytest.mark.slow
 def test_reaches_most_of_the_best_efficiency_on_the_skew_matrix():
     def ess(rho, adapt):
         sampler = jaxmp.mpcn(SKEW.loglikelihood, SKEW.prior, num_proposals=100, rho=rho)

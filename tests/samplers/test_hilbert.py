@@ -52,7 +52,7 @@ SAMPLERS = {
     "fixed length": lambda: hilbert(
         1.5, num_proposals=3, selection=jaxmp.ForcedMove(), reference=POOR
     ),
-    "laplace": lambda: hilbert(1.5, reference=jaxmp.laplace(likelihood, PRIOR, num_starts=1)),
+    "laplace": lambda: hilbert(2.2, reference=jaxmp.laplace(likelihood, PRIOR, num_starts=1)),
 }
 
 

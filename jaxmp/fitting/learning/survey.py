@@ -19,6 +19,7 @@ _RECOMBINATION = np.log(5.5 / np.arange(1, 6)) / np.log(5.5 / np.arange(1, 6)).s
 _STOPS = np.array([0.2, 0.4, 0.6, 0.8])  # on the way to a neighbour
 _MOST_SUSPECTS, _MOST_ROUNDS, _MOST_MODES = 8, 30, 24
 _NEGLIGIBLE = 8.0  # in log mass
+_STRAY = 5.0  # the log of target over mixture, above which a point counts as lost
 
 
 def begin(rng: np.random.Generator, state: State, left: float) -> None:
@@ -60,11 +61,11 @@ def climb(rng: np.random.Generator, model: Model, state: State) -> None:
 
 def sift(rng: np.random.Generator, model: Model, state: State, left: float) -> None:
     """Walk from each climber to its nearest higher neighbours, and see if all ways dip."""
-    climbers, size = state.climbers, state.climbers.y.shape[1]
-    known = state.trail.join(climbers)
+    (trail, climbers), size = _with_strays(state), state.climbers.y.shape[1]
+    known = trail.join(climbers)
     own, theirs = _heights(climbers), _heights(known)
     distances = np.linalg.norm(climbers.y[:, None] - known.y, axis=2)
-    is_summit = np.arange(len(theirs)) < len(state.trail.y)
+    is_summit = np.arange(len(theirs)) < len(trail.y)
     is_summit &= theirs >= np.median(_heights(state.population)) - size
     distances[~((theirs > own[:, None]) | is_summit)] = np.inf
     nearest = np.argsort(distances, axis=1)[:, : _BROOD // len(_STOPS)]
@@ -79,6 +80,18 @@ def sift(rng: np.random.Generator, model: Model, state: State, left: float) -> N
     state.suspects = [Suspect(each, 0.0, 0) for each in components]
     state.phase, state.num_sweeps = Phase.SETTLING, 0
     _go_on(rng, state, left)
+
+
+def _with_strays(state: State) -> tuple[Points, Points]:
+    """The trail without the points that the mixture has lost, and the climbers with their best.
+
+    Annealing may enter a mode and then lose it. Its trail there must not vouch for that mode.
+    """
+    trail, climbers = state.trail, state.climbers
+    excess = trail.values - state.blend.assign(trail.y)[0] - state.log_mass
+    strays = np.argsort(-excess)[: min(np.sum(excess > _STRAY), len(climbers.y) // 8)]
+    kept = np.argsort(_heights(climbers))[len(strays) :]
+    return trail.take(excess <= _STRAY), climbers.take(kept).join(trail.take(strays))
 
 
 def settle(rng: np.random.Generator, model: Model, state: State, left: float) -> None:

@@ -95,7 +95,9 @@ def advection() -> Course:
         return jnp.stack([pair.max(), pair.min(), jnp.sum(q**2)])
 
     starts = jax.vmap(problem.prior.whiten)(ends)
-    return Course("Advection-diffusion", problem.loglikelihood, problem.prior, starts, view)
+    limits = {"most_gradients": 60_000, "most_doublings": 6}  # or NUTS wastes minutes in warm-up
+    model = problem.loglikelihood, problem.prior
+    return Course("Advection-diffusion", *model, starts, view, **limits)
 
 
 def posterior(name: str, target: posteriors.Posterior) -> Course:

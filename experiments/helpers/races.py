@@ -24,9 +24,6 @@ from jaxmp.samplers.wrapper import Wrapper
 
 ESS = 1000
 _PIECE = 100  # steps in one call
-_MOST_GRADIENTS = (
-    400_000  # a contender stops here, and its cost is scaled up from the ESS that it has
-)
 
 
 @dataclasses.dataclass
@@ -40,6 +37,8 @@ class Course:
     view: Callable[[Any], jax.Array] = lambda q: q
     num_warmup: int = 500
     moments: tuple[np.ndarray, np.ndarray] | None = None  # the true means and deviations
+    most_gradients: int = 400_000  # a contender stops here, and its cost is scaled up by its ESS
+    most_doublings: int = 10  # of NUTS
 
     def in_white(self, z: jax.Array) -> jax.Array:
         return self.loglikelihood(self.prior.point(z)) - 0.5 * jnp.sum(z**2)
@@ -56,6 +55,7 @@ def nuts(course: Course, metric: str) -> Runner:
     The low-rank metric takes the settings of the sampler nutpie in few dimensions. In many, their
     early fits cost far more than BlackJAX's own windows do.
     """
+    depth = {"max_num_doublings": course.most_doublings}
     if metric == "low-rank":
         schedule = np.asarray(build_growing_window_schedule(course.num_warmup))  # not traced
         size, settings = course.prior.white_size, {}
@@ -63,11 +63,11 @@ def nuts(course: Course, metric: str) -> Runner:
             settings = {"buffer_policy": "accumulating", "recompute_every": 25}
             settings |= {"gradient_based_init": True, "schedule_fn": lambda _: schedule}
         adaptation = blackjax.window_adaptation_low_rank(
-            blackjax.nuts, course.in_white, max_rank=min(size, 32), **settings
+            blackjax.nuts, course.in_white, max_rank=min(size, 32), **settings, **depth
         )
     else:
         adaptation = blackjax.window_adaptation(
-            blackjax.nuts, course.in_white, metric == "diagonal"
+            blackjax.nuts, course.in_white, metric == "diagonal", **depth
         )
 
     def warm_up(key: jax.Array, z: jax.Array) -> Any:
@@ -76,7 +76,7 @@ def nuts(course: Course, metric: str) -> Runner:
         return settings, last, trace.info.num_integration_steps.sum()
 
     def step(key: jax.Array, settings: Any, state: Any) -> Any:
-        state, info = blackjax.nuts(course.in_white, **settings).step(key, state)
+        state, info = blackjax.nuts(course.in_white, **settings | depth).step(key, state)
         position = course.prior.point(state.position)
         return state, position, info.num_integration_steps, info.is_divergent
 
@@ -155,7 +155,7 @@ def race(course: Course, name: str, runner: Runner, seed: int = 0) -> Row:
 
     pieces: list[list[Any]] = [[] for _ in chains]
     seconds, ess, gradients, wanted = 0.0, 0.0, 0, 2
-    while ess < ESS and gradients < _MOST_GRADIENTS:
+    while ess < ESS and gradients < course.most_gradients:
         for i, own in enumerate(pieces):
             while len(own) < wanted:
                 (key, state, records), took = _timed(draw, *chains[i])
@@ -166,7 +166,7 @@ def race(course: Course, name: str, runner: Runner, seed: int = 0) -> Row:
             *functools.reduce(list.__add__, pieces),
         )
         ess, gradients = smallest_ess(draws), int(counts.sum())
-        growth = min(1.05 * ESS / ess, _MOST_GRADIENTS / gradients)
+        growth = min(1.05 * ESS / ess, course.most_gradients / gradients)
         wanted = int(np.ceil(wanted * np.clip(growth, 1.1, 3)))
 
     warm_gradients, share = sum(int(each[2]) for each in warm), ESS / ess

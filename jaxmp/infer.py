@@ -99,7 +99,9 @@ def infer(
             num_warmup = min(num_warmup, max(affordable, 0))
         if num_warmup < plan.num_warmup or not fit.has_arrived:
             name += f"-{spent}-{num_warmup}"  # a larger budget will start other chains
-        goal = Budget(ess, max_evaluations, is_hopeful=bool(fit.has_arrived))
+        goal = Budget(
+            ess, max_evaluations, is_hopeful=bool(fit.has_arrived), num_modes=int(fit.num_modes)
+        )
         result = sample(
             keys[1],
             plan.sampler,

@@ -27,7 +27,6 @@ def advection(key: PRNGKeyArray, problem: Any, ess: int, checkpoint: Any) -> jax
         scouting, jaxmp.pcn(fn, prior), num_steps=500, num_warmup=2000, num_chains=16
     )
     fits = scouts.stats["loglikelihood"].mean(axis=1)
-    print(np.sort(fits))
     sampler = jaxmp.cycle(
         jaxmp.direct(
             problem.logdensity, _turning(problem), lambda x, y: jnp.zeros(()), num_proposals=1

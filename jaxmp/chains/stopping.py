@@ -78,14 +78,15 @@ class Budget(Goal):
 
     Args:
         is_hopeful: False if the reference is known to be wrong, which shortens its patience.
+        num_modes: of the reference.
     """
 
-    def __init__(self, ess: int, max_evaluations: int | None, *, is_hopeful: bool) -> None:
+    def __init__(
+        self, ess: int, max_evaluations: int | None, *, is_hopeful: bool, num_modes: int
+    ) -> None:
         super().__init__(ess)
-        self.max_evaluations, self._patience = (
-            max_evaluations,
-            _PATIENCE // (1 if is_hopeful else 8),
-        )
+        self.max_evaluations, self._num_modes = max_evaluations, num_modes
+        self._patience = _PATIENCE // (1 if is_hopeful else 8)
         self._is_cut_short = False
 
     def look(self, run: Run) -> None:
@@ -123,6 +124,12 @@ class Budget(Goal):
             return f"infer had stored all the draws that it can {facts} Store less, with keep."
         if self.max_evaluations is not None:
             return f"infer reached max_evaluations {facts} Raise max_evaluations."
+        if self._num_modes > 1 and r_hat > 1.2:
+            return (
+                f"infer gave up {facts} It found {self._num_modes} modes, but its fit is too poor "
+                "to carry the chains between them, so the draws do not show the modes' masses. "
+                "Weigh them with parallel_tempering."
+            )
         return (
             f"infer gave up {facts} The chains mix too slowly to get there. Check that the "
             "likelihood is bounded and free of noise, give it a gradient or reparametrise; or set "

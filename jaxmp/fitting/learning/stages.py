@@ -11,6 +11,7 @@ from jaxmp.fitting.learning.state import State
 _POINTS_PER_DIRECTION = 16  # in each mode
 _MOST_POINTS, _MOST_NUMBERS = 4096, 2**24
 _TRAIL_POINTS = 32  # for each mode
+_FADED = 0.02  # a mode's share of the mass
 _TAIL_WEIGHT, _PRIOR_WEIGHT = 0.06, 0.01
 
 
@@ -23,6 +24,8 @@ def refit(rng: np.random.Generator, state: State, beta: float, left: float) -> N
     blend = clustering.refit(rng, sample, start, is_frugal=beta == 1)
     blend, labels = _boosted(blend, state.archive, beta)
     state.num_modes = int(labels.max() + 1)
+    if state.basis is not None and beta == 1:
+        state.has_faded |= bool(np.bincount(labels, blend.weights).min() < _FADED)
     if beta < 1 and state.num_modes == 1 and state.basis is None:
         blend = _anticipating(blend, blend.mean - old.mean)
     state.plain, blend = blend, tails.widened(blend, state.caution * (beta == 1))

@@ -59,6 +59,7 @@ class State:
     num_rounds: int = 0
     num_stages: int = 0
     num_modes: int = 1
+    has_faded: bool = False  # a mode has dwindled where no search can look for it again
     caution: int = 0  # how far the tails are widened
     num_slow_stages: int = 0  # in a row, in which the population hardly moved
 

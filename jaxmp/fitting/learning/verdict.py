@@ -44,6 +44,12 @@ def complaints(state: State, dtype: np.dtype, was_interrupted: bool) -> Iterator
             f"The fit is poor: {len(state.fresh):,} draws from it were worth {count:.1f}. Samplers "
             "around it are exact but will take short steps, and log_evidence is only a guess."
         )
+    if state.has_faded:
+        yield (
+            "A mode dwindled during learning. With more than 32 unknowns that can happen to a "
+            "heavy one, which the fit and log_evidence would then lack. Check the modes and their "
+            "masses with parallel_tempering."
+        )
     if dtype == np.float32 and _is_coarse(state):
         yield (
             "The posterior is too narrow, or its log likelihood too large, for float32 to tell "

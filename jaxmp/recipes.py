@@ -4,6 +4,7 @@ Each recipe takes a key, the problem, the effective sample size wanted and a che
 """
 
 import itertools
+import warnings
 from typing import Any
 
 import jax
@@ -23,9 +24,13 @@ def advection(key: PRNGKeyArray, problem: Any, ess: int, checkpoint: Any) -> jax
     """
     scouting, key = jax.random.split(key)
     fn, prior = problem.loglikelihood, problem.prior
-    scouts = jaxmp.sample(
-        scouting, jaxmp.pcn(fn, prior), num_steps=500, num_warmup=2000, num_chains=16
-    )
+    with warnings.catch_warnings():  # the scouts are meant to disagree
+        warnings.simplefilter("ignore", jaxmp.SamplingWarning)
+        scouts = jaxmp.sample(
+            scouting, jaxmp.pcn(fn, prior), num_steps=500, num_warmup=2000, num_chains=16
+        )
+    if not scouts.is_complete:
+        raise KeyboardInterrupt
     fits = scouts.stats["loglikelihood"].mean(axis=1)
     sampler = jaxmp.cycle(
         jaxmp.direct(

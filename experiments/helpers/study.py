@@ -20,7 +20,7 @@ class Study:
         parser = argparse.ArgumentParser(description=description)
         sizes = parser.add_mutually_exclusive_group()
         sizes.add_argument("--tiny", action="store_true", help="only check that it runs")
-        sizes.add_argument("--full", action="store_true", help="the paper's size; resumable")
+        sizes.add_argument("--full", action="store_true", help="the paper's size")
         parser.add_argument("--output", type=pathlib.Path, default=pathlib.Path("results", name))
         for flag, meaning in flags.items():
             parser.add_argument(f"--{flag}", action="store_true", help=meaning)
@@ -33,13 +33,16 @@ class Study:
     def size(self, tiny: T, default: T, full: T) -> T:
         return tiny if self.arguments.tiny else full if self.arguments.full else default
 
+    def checkpoint(self, name: str) -> pathlib.Path | None:
+        folder = self.size(None, "checkpoints-default", "checkpoints")
+        return folder and self.output / folder / name
+
     def sample(self, name: str, sampler: Any, position: Any = None, **options: Any) -> jaxmp.Result:
-        """`jaxmp.sample`, seeded by `name`. At full size it is checkpointed under that name."""
+        """`jaxmp.sample`, seeded by `name`. It is checkpointed under that name."""
         key = jax.random.key(zlib.crc32(name.encode()) >> 1)
-        checkpoint = self.output / "checkpoints" / name if self.arguments.full else None
-        result = jaxmp.sample(key, sampler, position, checkpoint=checkpoint, **options)
+        result = jaxmp.sample(key, sampler, position, checkpoint=self.checkpoint(name), **options)
         if not result.is_complete:
-            raise SystemExit("Interrupted. With --full, the same command goes on from here.")
+            raise SystemExit("Interrupted. The same command goes on from here.")
         return result
 
     def table(self, name: str, rows: list[dict[str, Any]]) -> None:

@@ -1,20 +1,32 @@
-"""The sweep of rho and p that the three inverse problems share."""
+"""The sweep of rho and p that the three inverse problems share, and what goes beyond it."""
 
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import arviz
+import jax
 import numpy as np
+from matplotlib import pyplot
 
 import jaxmp
 from experiments.helpers.study import Study
+from jaxmp.chains.stopping import Budget
+
+Runs = dict[tuple[Any, float], jaxmp.Result]
+NUM_CHAINS = 4
 
 
 def crank_nicolson(problem: jaxmp.InverseProblem, p: int | str, rho: float) -> Any:
     if p == "pCN":
         return jaxmp.pcn(problem.loglikelihood, problem.prior, rho=rho)
     return jaxmp.mpcn(problem.loglikelihood, problem.prior, num_proposals=p, rho=rho)
+
+
+def effective_size(values: np.ndarray) -> tuple[float, float]:
+    """The sum of the chains' own sizes, and its relative standard error."""
+    sizes = np.array([float(arviz.ess(chain[None])) for chain in values])
+    return sizes.sum(), sizes.std(ddof=1) / sizes.mean() / len(sizes) ** 0.5
 
 
 def sweep(
@@ -24,22 +36,83 @@ def sweep(
     rhos: Iterable[float],
     options: Callable[[Any, float], dict],
     statistic: Callable[[jaxmp.Result], np.ndarray] = lambda result: result.stats["lp"],
-) -> dict[tuple[Any, float], jaxmp.Result]:
-    """Run every pair, and write the table and the figure. Each chain's ESS is its own."""
+) -> Runs:
+    """Run every pair, and write the table and the figure."""
     runs, rows = {}, []
     for p, rho in itertools.product(counts, rhos):
-        sampler = crank_nicolson(problem, p, rho)
-        run = runs[p, rho] = study.sample(f"{p}-{rho}", sampler, adapt=False, **options(p, rho))
-        size = np.mean([float(arviz.ess(chain[None])) for chain in statistic(run)])
-        rows.append(
-            {
-                "p": p,
-                "rho": rho,
-                "steps": run.num_steps,
-                "acceptance": run.acceptance_rate.mean(),
-                "steps per effective sample": run.num_steps / size,
-            }
-        )
+        sampler, settings = crank_nicolson(problem, p, rho), {"num_chains": NUM_CHAINS}
+        run = study.sample(f"{p}-{rho}", sampler, adapt=False, **settings | options(p, rho))
+        runs[p, rho], (size, error) = run, effective_size(statistic(run))
+        cost = NUM_CHAINS * run.num_steps / size
+        facts = {"p": p, "rho": rho, "steps": run.num_steps, "accepts": run.acceptance_rate.mean()}
+        rows.append(facts | {"steps per effective sample": cost, "±": cost * error})
     study.table("sweep", rows)
     study.figure("sweep", jaxmp.plots.sweep(runs, statistic=statistic))
     return runs
+
+
+def beyond(
+    study: Study, problem: jaxmp.InverseProblem, runs: Runs, like: Any, *, gradient: bool
+) -> None:
+    """Newer methods, with the evaluations of the run `like`, from where it ended.
+
+    They pay for their warm-up and learning. The sweep is given its rho for nothing.
+
+    Args:
+        gradient: whether the reference is learnt with gradients.
+    """
+    fn, prior, budget = problem.loglikelihood, problem.prior, int(runs[like].num_evaluations)
+    width, starts = like[0], runs[like].state.position
+    fit = jaxmp.learn(
+        jax.random.key(0),
+        fn,
+        prior,
+        gradient=gradient,
+        max_evaluations=max(budget // 2, 32),
+        checkpoint=study.checkpoint("fit"),
+    )
+    warmup = study.size(5, 300, 1000)
+    methods = {
+        f"look-ahead, k = {width}": (jaxmp.pcn(fn, prior), 3 * warmup, {"lookahead": width}),
+        "pcn, learnt reference": (jaxmp.pcn(fn, prior, reference=fit), 3 * warmup, {}),
+        "hilbert_hmc": (jaxmp.hilbert_hmc(fn, prior), warmup, {}),
+    }
+    rows = []
+    for name, (sampler, num_warmup, options) in methods.items():
+        limit = Budget(10**9, budget, is_hopeful=True, num_modes=1)
+        options |= {"num_steps": study.size(20, budget, budget), "num_warmup": num_warmup}
+        options |= {"positions": starts, "keep": first, "until_ess": study.size(None, limit, limit)}
+        run = study.sample(name.split(",")[0], sampler, **options)
+        size, error = effective_size(run.stats["lp"])
+        cost = run.num_evaluations / size
+        costs = {"rounds": cost / options.get("lookahead", 1), "evaluations": cost}
+        rows.append({"method": name, "spent": run.num_evaluations} | costs | {"error": error})
+    study.table("beyond", rows)
+    study.figure("beyond", _beside(runs, rows))
+
+
+def first(q: jax.Array) -> jax.Array:
+    return q[0]
+
+
+def _beside(runs: Runs, rows: list[dict]) -> Any:
+    """The sweep's curves, and a band of one standard error for each newer method."""
+    figure, axes = pyplot.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
+    counts = list(dict.fromkeys(p for p, _ in runs))
+    for ax, unit in zip(axes, ("rounds", "evaluations"), strict=True):
+        for p in counts:
+            own = {rho: run for (each, rho), run in runs.items() if each == p}
+            sizes, errors = np.transpose([effective_size(x.stats["lp"]) for x in own.values()])
+            each = p if unit == "evaluations" and p != "pCN" else 1
+            costs = [each * NUM_CHAINS * x.num_steps for x in own.values()] / sizes
+            label = p if p == "pCN" else f"p = {p}"
+            ax.errorbar(list(own), costs, costs * errors, fmt="o-", markersize=4, label=label)
+        for i, row in enumerate(rows, len(counts)):
+            ax.axhline(row[unit], color=f"C{i}", linestyle="--", label=row["method"])
+            ends = row[unit] * (1 - row["error"]), row[unit] * (1 + row["error"])
+            ax.axhspan(*ends, color=f"C{i}", alpha=0.15, linewidth=0)
+        ax.set(xlabel="ρ", ylabel=f"{unit} per effective sample", xscale="logit", yscale="log")
+        ax.set_xticks(list(own), map(str, own))
+        ax.set_xticks([], minor=True)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure

@@ -3,36 +3,37 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxmp
 from experiments.helpers.study import Study
-from experiments.helpers.sweeps import crank_nicolson, sweep
+from experiments.helpers.sweeps import NUM_CHAINS, beyond, crank_nicolson, sweep
 from experiments.studies.modes import first_four
 
-BEST = (("pCN", 0.98), (16, 0.968), (64, 0.968))  # the paper's choices, which get longer runs
-STEPS = {"pCN": 12_000, 8: 4000, 16: 3000, 64: 1500}
+PAIRS = (("pCN", 0.98), (64, 0.968))  # the paper's choices
+STEPS = {"pCN": 30_000, 8: 8000, 16: 5000, 64: 3000}
+RHOS = (0.8, 0.9, 0.95, 0.968, 0.98, 0.99, 0.995)
 
 
 def main(study: Study) -> None:
     problem = jaxmp.problems.advection_diffusion()
     draw = problem.prior.sample(jax.random.key(0))
     study.figure("prior-draw", jaxmp.plots.advection_fields(problem, draw))
-    starts = None
-    if not study.arguments.tiny:  # one burn-in from the prior serves every run
-        burn_in = study.sample(
-            "burn-in", crank_nicolson(problem, 16, 0.9), num_steps=2000, num_chains=2
-        )
-        starts = burn_in.state.position
+    # One burn-in serves every run. Some chains from the prior end in a minor mode: drop those.
+    lengths = {"num_steps": study.size(20, 1000, 1000), "num_warmup": study.size(0, 4000, 4000)}
+    burn_in = study.sample(
+        "burn-in", crank_nicolson(problem, "pCN", 0.9), num_chains=3 * NUM_CHAINS, **lengths
+    )
+    starts = burn_in.state.position[np.argsort(-burn_in.stats["lp"].mean(axis=1))[:NUM_CHAINS]]
 
     def options(p: Any, rho: float) -> dict:
-        default = STEPS[p] * (8 if (p, rho) in BEST else 1)
-        steps, burn = study.size((20, 0), (default, 0), (100_000, 150_000))
+        steps, burn = study.size((20, 0), (STEPS[p], 0), (100_000, 150_000))
         return {"num_steps": steps, "num_warmup": burn, "positions": starts, "keep": first_four}
 
-    rhos = (0.8, 0.9, 0.95, 0.968, 0.98, 0.99, 0.995)
-    grid = study.size((("pCN",), (0.98,)), (STEPS, (0.9, 0.968, 0.98, 0.995)), (STEPS, rhos))
+    grid = study.size(((16,), (0.968,)), (STEPS, RHOS), (STEPS, RHOS))
     runs = sweep(study, problem, *grid, options)
-    for p, rho in runs.keys() & BEST[::2]:
+    beyond(study, problem, runs, (16, 0.968), gradient=True)
+    for p, rho in runs.keys() & PAIRS:
         labels = [f"q[{i}]" for i in range(4)]
         study.figure(f"pairs-{p}", jaxmp.plots.corner(runs[p, rho], labels=labels, bins=40))
 

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 import jaxmp
 from experiments.helpers.study import Study
-from experiments.helpers.sweeps import sweep
+from experiments.helpers.sweeps import NUM_CHAINS, beyond, crank_nicolson, sweep
 
 
 def main(study: Study) -> None:
@@ -18,25 +18,27 @@ def main(study: Study) -> None:
         return {"q": q, "area": problem.enclosed_area(q), "angle": problem.principal_angle(q)}
 
     def options(p: Any, rho: float) -> dict:
-        steps, burn = study.size((20, 0), (6000 if p == "pCN" else 2000, 200), (5000, 5000))
-        return {"num_steps": steps, "num_warmup": burn, "num_chains": 2, "keep": keep}
+        steps, burn = study.size((20, 0), (4000 if p == "pCN" else 1000, 100), (5000, 5000))
+        return {"num_steps": steps, "num_warmup": burn, "positions": starts, "keep": keep}
 
-    counts, rhos = ("pCN", 8), (0.5, 0.7, 0.8, 0.917, 0.968, 0.99)
-    grid = study.size(((8,), (0.917,)), (counts, (0.8, 0.917, 0.968)), (counts, rhos))
+    lengths = {"num_steps": 1, "num_warmup": study.size(0, 1000, 1000), "num_chains": NUM_CHAINS}
+    starts = study.sample("burn-in", crank_nicolson(problem, "pCN", 0.9), **lengths).state.position
+    counts, rhos = ("pCN", 8), (0.3, 0.5, 0.7, 0.8, 0.917, 0.968, 0.99)
+    grid = study.size(((8,), (0.917,)), (counts, rhos), (counts, rhos))
     runs = sweep(study, problem, *grid, options)
+    beyond(study, problem, runs, (8, 0.917), gradient=False)
     areas = [{"p": p, "rho": rho, "area": x.draws["area"].mean()} for (p, rho), x in runs.items()]
     study.table("mean area", areas)
 
     figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for ax, name in zip(axes, ("area", "angle"), strict=True):
         for (p, rho), run in runs.items():
-            means = np.cumsum(run.draws[name], axis=1) / np.arange(1, run.num_steps + 1)
+            means = np.cumsum(run.draws[name].mean(axis=0)) / np.arange(1, run.num_steps + 1)
             style = {"color": f"C{grid[1].index(rho)}", "linestyle": "--" if p == "pCN" else "-"}
-            lines = ax.plot(means.T, linewidth=1, **style)
-            lines[0].set_label(f"{p if p == 'pCN' else f'p = {p}'}, ρ = {rho}")
+            ax.plot(means, linewidth=1, label=f"ρ = {rho}" if p == 8 else None, **style)
     axes[0].set(xlabel="steps", ylabel="running mean of the enclosed area", ylim=(3.3, 4.2))
     axes[1].set(xlabel="steps", ylabel="running mean of the principal angle")
-    axes[1].legend(ncols=2)
+    axes[1].legend(ncols=2, title="solid: p = 8, dashed: pCN")
     study.figure("running-means", figure)
     shapes = runs[8, 0.917].draws["q"]
     study.figure("radius", jaxmp.plots.radius_quantiles(problem, shapes))

@@ -92,7 +92,8 @@ def running_means(
 def sweep(results: Mapping[tuple[int | str, float], Result], *, statistic: Any = None) -> "Figure":
     """Acceptance rate and steps per effective sample against rho, with a line for each p.
 
-    The effective size is each chain's own, so it does not show chains in different modes.
+    The effective size is each chain's own, so it does not show chains in different modes. With
+    several chains, a bar is the standard error among them.
 
     Args:
         results: runs under keys `(p, rho)`. For p, a string such as "pCN" is a label.
@@ -106,23 +107,27 @@ def sweep(results: Mapping[tuple[int | str, float], Result], *, statistic: Any =
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for p in dict.fromkeys(p for p, _ in results):
         runs = dict(sorted((rho, run) for (each, rho), run in results.items() if each == p))
-        costs = [_steps_per_effective_sample(run, statistic) for run in runs.values()]
+        costs, errors = np.transpose([_cost(run, statistic) for run in runs.values()])
         label = p if isinstance(p, str) else f"p = {p}"
         left.plot(
             list(runs), [run.acceptance_rate.mean() for run in runs.values()], "o-", label=label
         )
-        right.semilogy(list(runs), costs, "o-")
+        (line,) = right.semilogy(list(runs), costs, "o-")
+        right.vlines(list(runs), costs - errors, costs + errors, line.get_color())
     left.set(xlabel="ρ", ylabel="acceptance rate", ylim=(0, 1))
     right.set(xlabel="ρ", ylabel="steps per effective sample")
     left.legend()
     return figure
 
 
-def _steps_per_effective_sample(result: Result, statistic: Any) -> float:
+def _cost(result: Result, statistic: Any) -> tuple[float, float]:
+    """Steps per effective sample, and the standard error of that."""
     if statistic is None and "lp" not in result.stats:
         raise ValueError("These results have no log density: give a statistic.")
     values = np.asarray(result.stats["lp"] if statistic is None else statistic(result), float)
     if np.any(np.ptp(values, axis=1) == 0):  # ArviZ would count a stuck chain in full
-        return np.nan
+        return np.nan, np.nan
     values = values / values.std()  # and one in small units, as if it were constant
-    return result.num_steps / float(np.mean([export.arviz().ess(chain[None]) for chain in values]))
+    sizes = np.array([float(export.arviz().ess(chain[None])) for chain in values])
+    cost = result.num_steps / sizes.mean()
+    return cost, cost * sizes.std() / sizes.mean() / max(len(sizes) - 1, 1) ** 0.5

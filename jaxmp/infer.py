@@ -15,18 +15,20 @@ from jaxmp.chains import console
 from jaxmp.chains.result import Result
 from jaxmp.chains.sampling import sample
 from jaxmp.chains.stopping import Budget
+from jaxmp.combinators.cycle import cycle
 from jaxmp.fitting import abilities
 from jaxmp.fitting.learn import learn
 from jaxmp.fitting.learning.result import Learnt
 from jaxmp.fitting.learning.subspace import is_whole
 from jaxmp.measures.references import WhiteNoiseMap, check_prior
 from jaxmp.samplers.hilbert import hilbert_hmc
+from jaxmp.samplers.independent import independence
 from jaxmp.samplers.pcn import pcn
-from jaxmp.samplers.whitened import WhiteStart
+from jaxmp.samplers.whitened import WhiteStart, with_prior
 from jaxmp.support import checks, memory, trees
 from jaxmp.support.trees import LogDensity, Position
 
-_NUM_CHAINS = 4
+_NUM_CHAINS, _JUMPS = 4, 32
 _LEARNING_SHARE = 0.6  # of max_evaluations, at most
 _GOOD, _FAIR = 0.5, 0.2  # efficiencies of a fit
 _MOST_STEPS, _MEMORY_SHARE = 2**22, 0.25
@@ -139,7 +141,13 @@ def _choose(fn: LogDensity, prior: WhiteNoiseMap, fit: Learnt, has_gradient: boo
         sampler = pcn(fn, prior, rho=0.0, reference=fit)
         return _Plan(sampler, f"independent draws {around_ahead}", 100, False, 1, ahead)
     if has_gradient and efficiency < (_GOOD if is_whole(prior.white_size) else _FAIR):
-        return _Plan(hilbert_hmc(fn, prior, reference=fit), f"hilbert_hmc {around}", 400, True, 16)
+        sampler = hilbert_hmc(fn, prior, reference=fit)
+        if fit.num_modes == 1:
+            return _Plan(sampler, f"hilbert_hmc {around}", 400, True, 16)
+        # Few jumps land, so a whole cloud of them is offered, which needs no gradient.
+        jumps = with_prior(independence, fn, prior, proposal=fit.white, num_proposals=_JUMPS)
+        method = f"hilbert_hmc and {_JUMPS} independent proposals in turn, {around}"
+        return _Plan(cycle(jumps, sampler), method, 400, True, 16 + _JUMPS)
     if rho == 0 and fit.has_arrived:  # any ρ above 0 adds short steps, which free a stuck chain
         sampler = pcn(fn, prior, rho=0.05, reference=fit)
         return _Plan(sampler, f"pcn, with long steps, {around_ahead}", 100, False, width, ahead)

@@ -1,9 +1,11 @@
 import arviz
+import jax
 import numpy as np
 import pytest
 
+from jaxmp import problems, recipes
 from jaxmp.cli import main
-from tests.helpers import python
+from tests.helpers import KEY, python
 
 pytestmark = pytest.mark.usefixtures("close_figures", "quick_compiling")
 
@@ -22,11 +24,28 @@ def test_skew_matrix_with_tempering_and_a_checkpoint(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("problem", ["advection-diffusion", "stokes-shape"])
+@pytest.mark.parametrize("problem", ["advection-diffusion", "stokes-shape", "poisson"])
 def test_the_pde_problems_draw_their_fields(problem, tmp_path):
     flags = f"--steps 8 --thin 1 --warmup 0 --chains 1 --proposals 2 --rho 0.99 --output {tmp_path}"
     assert main([problem, *flags.split()]) == 0
     assert (tmp_path / "fields.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_with_no_flag_for_mpcn_a_problem_runs_to_its_ess(tmp_path):
+    assert main(f"stokes-shape --ess 2 --output {tmp_path}".split()) == 0
+    shape = arviz.from_netcdf(f"{tmp_path}/posterior.nc").posterior["q"].shape
+    assert shape[::2] == (4, 320) and shape[1] <= 50
+
+
+@pytest.mark.slow
+def test_the_turns_of_the_flow_are_a_group_that_keeps_the_posterior():
+    problem = problems.advection_diffusion()
+    turn, q = recipes._turning(problem), problem.prior.sample(KEY)
+    orbit = lambda q: np.unique(jax.vmap(turn, (0, None))(jax.random.split(KEY, 200), q), axis=0)
+    images = orbit(q)
+    assert len(images) == 8 and all(np.array_equal(orbit(x), images) for x in images)
+    np.testing.assert_allclose(jax.vmap(problem.logdensity)(images), problem.logdensity(q), 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -147,3 +147,16 @@ def test_a_fit_that_cannot_be_good_gets_hmc_and_its_sampler_goes_on():
     starts = np.log(np.random.default_rng(0).exponential(size=(500, 40))).astype(np.float32)
     moved = jax.jit(jax.vmap(step))(jax.random.split(KEY, 500), starts)
     assert np.mean(moved != starts) > 0.5 and z_scores(moved.ravel(), -np.euler_gamma) < 4
+
+
+@pytest.mark.slow
+def test_modes_that_no_mixture_fits_well_get_their_masses():
+    prior = jaxmp.Gaussian(jnp.zeros(40).at[0].set(0.25), 1.0)
+    skewed = lambda q: (
+        jnp.sum(q[1:] - jnp.exp(q[1:]) + 0.5 * q[1:] ** 2) - 50 * (q[0] ** 2 - 4) ** 2
+    )
+    result = jaxmp.infer(KEY, skewed, prior)
+    assert result.method.startswith("hilbert_hmc and 32 independent proposals")
+    mass = 1 / (1 + np.exp(-1))
+    assert_mean(result.draws[..., 7], -np.euler_gamma, np.pi / 6**0.5)
+    assert abs(np.mean(result.draws[..., 0] > 0) - mass) < 4 * (mass * (1 - mass) / 1000) ** 0.5

@@ -40,11 +40,11 @@ def _of_modes(variant: str, result: Any, began: float) -> Row:
     }
 
 
-def advection(**options: Any) -> Iterator[Row]:
+def advection(max_evaluations: int = 1_500_000, **options: Any) -> Iterator[Row]:
     """Tempering gets the settings that are best for it: see the study `modes`."""
     problem, key = jaxmp.problems.advection_diffusion(), jax.random.key(0)
     fn, prior, began = problem.loglikelihood, problem.prior, time.process_time()
-    result = jaxmp.infer(key, fn, prior, **options)
+    result = jaxmp.infer(key, fn, prior, max_evaluations=max_evaluations, **options)
     yield _of_modes(f"infer: {result.method}", result, began)
     ladder = jaxmp.parallel_tempering(jaxmp.pcn(fn, prior), num_temperatures=8)
     began, lengths = time.process_time(), {"num_steps": 90_000, "num_warmup": 10_000}

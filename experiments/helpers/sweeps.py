@@ -25,6 +25,8 @@ def crank_nicolson(problem: jaxmp.InverseProblem, p: int | str, rho: float) -> A
 
 def effective_size(values: np.ndarray) -> tuple[float, float]:
     """The sum of the chains' own sizes, and its relative standard error."""
+    if np.any(np.ptp(values, axis=1) == 0):  # ArviZ would count a stuck chain in full
+        return np.nan, np.nan
     sizes = np.array([float(arviz.ess(chain[None])) for chain in values])
     return sizes.sum(), sizes.std(ddof=1) / sizes.mean() / len(sizes) ** 0.5
 
@@ -81,18 +83,18 @@ def beyond(
     for name, (sampler, num_warmup, options) in methods.items():
         limit = Budget(10**9, budget, is_hopeful=True, num_modes=1)
         options |= {"num_steps": study.size(20, budget, budget), "num_warmup": num_warmup}
-        options |= {"positions": starts, "keep": first, "until_ess": study.size(None, limit, limit)}
+        options |= {
+            "positions": starts,
+            "keep": prior.logdensity,
+            "until_ess": study.size(None, limit, limit),
+        }
         run = study.sample(name.split(",")[0], sampler, **options)
-        size, error = effective_size(run.stats["lp"])
+        size, error = effective_size(run.draws + run.stats["loglikelihood"])
         cost = run.num_evaluations / size
         costs = {"rounds": cost / options.get("lookahead", 1), "evaluations": cost}
         rows.append({"method": name, "spent": run.num_evaluations} | costs | {"error": error})
     study.table("beyond", rows)
     study.figure("beyond", _beside(runs, rows))
-
-
-def first(q: jax.Array) -> jax.Array:
-    return q[0]
 
 
 def _beside(runs: Runs, rows: list[dict]) -> Any:

@@ -12,7 +12,7 @@ from experiments.studies.modes import first_four
 
 PAIRS = (("pCN", 0.98), (64, 0.968))  # the paper's choices
 STEPS = {"pCN": 30_000, 8: 8000, 16: 5000, 64: 3000}
-RHOS = (0.8, 0.9, 0.95, 0.968, 0.98, 0.99, 0.995)
+RHOS = (0.9, 0.93, 0.95, 0.968, 0.98, 0.99, 0.995)
 
 
 def main(study: Study) -> None:

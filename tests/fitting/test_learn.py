@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxmp
 from experiments.helpers import known
-from jaxmp.fitting.learning import schedule
+from jaxmp.fitting.learning import schedule, stages
 from tests.helpers import KEY, assert_same, chain_z_scores
 
 PRIOR = jaxmp.Gaussian(jnp.zeros(2), 10.0)
@@ -65,7 +65,7 @@ def test_an_unknown_noise_level_is_followed_all_the_way_down():
         (3, 2),
         (8, 2),
         (5, 5),
-        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(8, 10), (3, 20)]),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(5, 10), (8, 10), (3, 20)]),
     ],
 )
 def test_each_mode_gets_its_mass(count, size):
@@ -97,6 +97,22 @@ def test_a_field_is_the_prior_plus_a_change_of_low_rank(size, gradient):
         sampler = jaxmp.pcn(problem.loglikelihood, problem.prior, rho=0, reference=fit)
         result = jaxmp.sample(KEY, sampler, num_steps=2000, adapt=False, keep=problem.forward)
         assert chain_z_scores(result.draws, mean).max() < 4.5
+
+
+@pytest.mark.slow
+def test_the_modes_of_a_field_are_kept_and_a_dwindling_one_is_reported(monkeypatch):
+    prior = jaxmp.Gaussian(jnp.full(40, 0.25), 1.0)
+    squares = lambda q: -50 * jnp.sum((q[:2] ** 2 - 4) ** 2)
+    fit = jaxmp.learn(KEY, squares, prior, gradient=True)
+    sampler = jaxmp.pcn(squares, prior, rho=0, reference=fit)
+    draws = jaxmp.sample(KEY, sampler, num_steps=20_000, adapt=False).draws
+    assert (
+        fit.num_modes == 4
+        and chain_z_scores(1.0 * (draws[..., :2] > 0), special.expit(1)).max() < 4
+    )
+    monkeypatch.setattr(stages, "_FADED", 0.3)  # one of four modes must have less
+    with pytest.warns(jaxmp.SamplingWarning, match="dwindled"):
+        jaxmp.learn(KEY, squares, prior, gradient=True)
 
 
 def test_the_evidence_of_a_bounded_prior():

@@ -6,9 +6,8 @@ from jaxmp.fitting.learning import leaps, stages, stopping, sweeps, tails, tempe
 from jaxmp.fitting.learning.components import effective_size, resample
 from jaxmp.fitting.learning.model import Model, Points
 from jaxmp.fitting.learning.pool import Pool
-from jaxmp.fitting.learning.state import Phase, State
+from jaxmp.fitting.learning.state import INDEPENDENT, Phase, State
 
-_INDEPENDENT = 1.5  # the step from which all proposals are independent draws
 _RATES = 0.2, 0.4  # of acceptance, without gradients and with them
 _CULLED = 0.2
 _MEMORY = 0.7  # the weight that the archive keeps, since each fit is better than the last
@@ -17,9 +16,8 @@ _MEMORY = 0.7  # the weight that the archive keeps, since each fit is better tha
 def move(rng: np.random.Generator, model: Model, state: State) -> None:
     """One sweep, with its bookkeeping."""
     now, is_test = state.population, state.phase == Phase.TESTING
-    # In many coordinates a young mode's fit flatters its own points, so jumps would drain it.
-    may_jump = state.basis is None or state.num_modes == 1 or state.beta == 1
-    is_independent = is_test or (may_jump and state.step >= _INDEPENDENT)
+    may_jump = is_test or state.may_jump
+    is_independent = is_test or (may_jump and state.step >= INDEPENDENT)
     sines = np.minimum(state.step * np.exp(0.5 * rng.standard_normal(len(now.y))), 1)
 
     def evaluate(y: np.ndarray, rest: np.ndarray) -> Points:
@@ -66,7 +64,7 @@ def end_stage(rng: np.random.Generator, state: State, left: float) -> None:
         beta, points, weights, count = leap
         sample = Pool.of(points, weights / state.blend.boost(points.y), count)
         state.population = points.take(resample(rng, weights, len(state.population.y)))
-    elif not state.beta or stopping.has_mixed(state, state.step >= _INDEPENDENT, left):
+    elif not state.beta or stopping.has_mixed(state, state.step >= INDEPENDENT, left):
         beta, sample = _cool(rng, state)
     else:
         return

@@ -24,7 +24,7 @@ def refit(rng: np.random.Generator, sample: Sample, blend: Blend, *, is_frugal: 
     is_large = sample.points.shape[1] > moments.FULL_RANK
     blend = _improve(sample, Blend.of(blend.components, blend.shares), 1 if is_large else 2)
     before = _merge(sample, blend)
-    blend, has_grown = _split(rng, sample, before, 8 if is_large else 40)
+    blend, has_grown = _split(rng, sample, before, 12 if is_large else 40)
     if has_grown or len(blend.components) > 1:
         blend = _improve(sample, blend, 1 if is_large else 3)
     if not (is_frugal or is_large) or len(blend.components) == 1:

@@ -61,7 +61,10 @@ class Model:
         self.stamp = freshness.stamp(_value, fn, prior, origin)
         is_outside = host.calls_host(lambda z: _value(fn, prior, z), origin)
         if batch_size is None and jax.default_backend() == "cpu" and not is_outside:
-            self.batch_size = int(np.clip(2 ** int(np.log2(_MOST_NUMBERS / self.size + 1)), 8, 256))
+            most = 32 if gradient else 256  # the way back needs all that the way there held
+            self.batch_size = int(
+                np.clip(2 ** int(np.log2(_MOST_NUMBERS / self.size + 1)), 8, most)
+            )
 
     def __enter__(self) -> "Model":
         import scipy.linalg  # noqa: F401  (it has a BLAS of its own)

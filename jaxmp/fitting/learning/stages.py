@@ -11,7 +11,7 @@ from jaxmp.fitting.learning.state import State
 _POINTS_PER_DIRECTION = 16  # in each mode
 _MOST_POINTS, _MOST_NUMBERS = 4096, 2**24
 _TRAIL_POINTS = 32  # for each mode
-_FADED = 0.02  # a mode's share of the mass
+_FADED = 0.02  # a mode's share of the population
 _TAIL_WEIGHT, _PRIOR_WEIGHT = 0.06, 0.01
 
 
@@ -25,7 +25,8 @@ def refit(rng: np.random.Generator, state: State, beta: float, left: float) -> N
     blend, labels = _boosted(blend, state.archive, beta)
     state.num_modes = int(labels.max() + 1)
     if state.basis is not None and beta == 1:
-        state.has_faded |= bool(np.bincount(labels, blend.weights).min() < _FADED)
+        is_rival = _is_rival(state.archive, blend.assign(state.archive.points.y)[1], labels)
+        state.has_faded |= bool(np.bincount(labels, blend.shares)[is_rival].min() < _FADED)
     if beta < 1 and state.num_modes == 1 and state.basis is None:
         blend = _anticipating(blend, blend.mean - old.mean)
     state.plain, blend = blend, tails.widened(blend, state.caution * (beta == 1))
@@ -71,9 +72,19 @@ def _boosted(blend: Blend, pool: Pool, beta: float) -> tuple[Blend, np.ndarray]:
     totals, rank = np.bincount(labels, masses), max(len(x.scales) for x in blend.components)
     most = np.exp(3 + (4 + min(rank, moments.FULL_RANK) / 2) * (1 - beta))
     if beta < 1 and pool.points.slopes.size and pool.points.y.shape[1] > moments.FULL_RANK:
-        most = 1.5  # little is culled there, so a mode that dwindles is a poor one
+        # Little is culled there, so a mode that dwindles and fits the data worse is a poor one.
+        most = np.where(_is_rival(pool, shares, labels), most, 1.5)
     boosts = np.clip(0.7 / len(totals) / totals, 1, most)
     return Blend(blend.components, masses / masses.sum(), boosts[labels]), labels
+
+
+def _is_rival(pool: Pool, shares: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Whether each mode's log likelihoods overlap those of the best mode."""
+    weights = np.eye(labels.max() + 1)[labels].T @ shares * pool.weights + 1e-300
+    weights /= weights.sum(axis=1, keepdims=True)
+    levels = weights @ pool.points.values
+    spread = np.sqrt(weights[levels.argmax()] @ (pool.points.values - levels.max()) ** 2)
+    return levels > levels.max() - 1.5 * spread
 
 
 def _anticipating(blend: Blend, shift: np.ndarray) -> Blend:
@@ -113,7 +124,9 @@ def freeze(rng: np.random.Generator, state: State) -> None:
         wider = whole.scales * (1 + min(0.5, 3 / rank))
         wide.append(whole._replace(scales=wider, degrees=max(4, rank // 3)))
     components = [*blend.components, *wide, Component.prior(now.y.shape[1])]
-    masses = [*blend.weights, *(_TAIL_WEIGHT * np.bincount(labels, blend.weights)), _PRIOR_WEIGHT]
+    # Masses that no jump has checked are guesses, so the light modes keep their boosts.
+    weights = blend.weights if state.may_jump else blend.shares
+    masses = [*weights, *(_TAIL_WEIGHT * np.bincount(labels, weights)), _PRIOR_WEIGHT]
     state.population = now.take(resample(rng, 1 / blend.boost(now.y), len(now.y)))
     state.blend, state.num_modes = Blend.of(components, masses), len(wide)
 

@@ -10,6 +10,8 @@ from jaxmp.fitting.learning.components import Blend, Component
 from jaxmp.fitting.learning.model import Points
 from jaxmp.fitting.learning.pool import Pool
 
+INDEPENDENT = 1.5  # the step from which all proposals are independent draws
+
 
 class Phase(enum.IntEnum):
     SEARCHING = 0  # for prior draws with a finite likelihood
@@ -78,3 +80,12 @@ class State:
     suspects: list[Suspect] = dataclasses.field(default_factory=list)
     num_idle: int = 0  # climbers since the last new mode
     log_mass: float = 0.0  # of the known modes
+
+    @property
+    def may_jump(self) -> bool:
+        """In many coordinates a fit flatters its own points, the more so the fewer they are.
+
+        Jumps between modes would drain the light ones, so they wait until the fit is good.
+        """
+        is_good = self.beta == 1 and self.step >= INDEPENDENT
+        return self.basis is None or self.num_modes == 1 or is_good

@@ -81,5 +81,13 @@ def stokes(key: PRNGKeyArray, problem: Any, ess: int, checkpoint: Any) -> jaxmp.
 
 
 def poisson(key: PRNGKeyArray, problem: Any, ess: int, checkpoint: Any) -> jaxmp.Result:
-    options = {"ess": ess, "max_evaluations": 7500 * ess, "checkpoint": checkpoint}
-    return jaxmp.infer(key, problem.loglikelihood, problem.prior, **options)
+    """One mode, far from Gaussian: a learnt reference would not repay its cost."""
+    return jaxmp.sample(
+        key,
+        jaxmp.hilbert_hmc(problem.loglikelihood, problem.prior),
+        num_steps=10 * ess,
+        num_warmup=400,
+        num_chains=_NUM_CHAINS,
+        until_ess=ess,
+        checkpoint=checkpoint,
+    )

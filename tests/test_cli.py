@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmp import problems, recipes
+from jaxmp import cli, problems, recipes
 from jaxmp.cli import main
 from tests.helpers import KEY, python
 
@@ -32,10 +32,14 @@ def test_the_pde_problems_draw_their_fields(problem, tmp_path):
 
 
 @pytest.mark.slow
-def test_with_no_flag_for_mpcn_a_problem_runs_to_its_ess(tmp_path):
-    assert main(f"stokes-shape --ess 2 --output {tmp_path}".split()) == 0
-    shape = arviz.from_netcdf(f"{tmp_path}/posterior.nc").posterior["q"].shape
-    assert shape[::2] == (4, 320) and shape[1] <= 50
+def test_a_recipe_runs_to_its_ess_unless_a_flag_asks_for_mpcn(tmp_path, monkeypatch):
+    command = cli._COMMANDS["skew-matrix"]._replace(recipe=recipes.stokes)
+    monkeypatch.setitem(cli._COMMANDS, "skew-matrix", command)
+    draws = lambda: arviz.from_netcdf(f"{tmp_path}/posterior.nc").posterior["q"].values
+    assert main(f"skew-matrix --ess 2000 --output {tmp_path}".split()) == 0
+    assert len(draws()) == 4 and 1800 < min(map(arviz.ess, np.moveaxis(draws(), -1, 0))) < 4000
+    assert main(f"skew-matrix --steps 40 --chains 1 --output {tmp_path}".split()) == 0
+    assert draws().shape == (1, 20, 6)
 
 
 @pytest.mark.slow
@@ -44,7 +48,9 @@ def test_the_turns_of_the_flow_are_a_group_that_keeps_the_posterior():
     turn, q = recipes._turning(problem), problem.prior.sample(KEY)
     orbit = lambda q: np.unique(jax.vmap(turn, (0, None))(jax.random.split(KEY, 200), q), axis=0)
     images = orbit(q)
-    assert len(images) == 8 and all(np.array_equal(orbit(x), images) for x in images)
+    assert len(images) == 8 and all(
+        np.array_equal(orbit(jax.numpy.asarray(x)), images) for x in images
+    )
     np.testing.assert_allclose(jax.vmap(problem.logdensity)(images), problem.logdensity(q), 1e-4)
 
 

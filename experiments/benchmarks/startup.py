@@ -27,7 +27,7 @@ print(marks[1] - marks[0], marks[3] - marks[2])
 def run() -> list[Row]:
     command = [sys.executable, "-c", SCRIPT]
     times = [subprocess.check_output(command, text=True).split() for _ in range(7)]
-    names = {"import jaxmp": 0, "the README's model, to its summary": 1}
+    names = {"import jaxmp": 0, "a small mpCN run, to its summary": 1}
     return [
         {"case": name, "variant": "new process", "seconds": [float(x[i]) for x in times]}
         for name, i in names.items()

@@ -5,6 +5,7 @@ is right if it gets there within `MOST` evaluations, with every mean within 0.15
 are of the CPU, and those of the first seed include compiling.
 """
 
+import pathlib
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -117,7 +118,8 @@ def compare(method: str, name: str, posterior: Posterior) -> Row:
     return {
         "case": name,
         "variant": method,
-        "evaluations": span(counts),
+        "fewest evaluations": int(counts.min()),
+        "most evaluations": int(counts.max()),
         "geometric mean": np.exp(np.log(counts).mean()),
         "ESS": span(sizes),
         "error": span(errors),
@@ -130,6 +132,27 @@ def compare(method: str, name: str, posterior: Posterior) -> Row:
 def rows() -> Iterator[Row]:
     for name, posterior in posteriors.load().items():
         yield from (compare(method, name, posterior) for method in METHODS)
+
+
+def figure(rows: list[Row], path: pathlib.Path) -> None:
+    from matplotlib import pyplot
+
+    rows = [row for row in rows if "right" in row]
+    names = list(dict.fromkeys(row["case"] for row in rows))
+    fig, ax = pyplot.subplots(figsize=(7.5, 4.6), layout="constrained")
+    for row in rows:
+        i, (right, _, runs) = list(METHODS).index(row["variant"]), row["right"].split()
+        style = {"color": f"C{i}", "markerfacecolor": f"C{i}" if right == runs else "white"}
+        ends = [row["fewest evaluations"], row["most evaluations"]]
+        ax.plot(ends, [names.index(row["case"]) + 0.17 * (i - 1.5)] * 2, "o-", **style)
+    for i, method in enumerate(METHODS):
+        ax.plot([], "o", color=f"C{i}", label=method)
+    ax.set(xscale="log", xlabel="evaluations to an ESS of 1,000 (hollow: a run was not right)")
+    ax.set_yticks(range(len(names)), names)
+    ax.hlines(np.arange(len(names) - 1) + 0.5, *ax.get_xlim(), color="0.85", linewidth=0.8)
+    ax.invert_yaxis()
+    fig.legend(loc="outside upper center", ncols=len(METHODS))
+    fig.savefig(path, dpi=100)
 
 
 def run() -> list[Row]:

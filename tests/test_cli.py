@@ -33,7 +33,8 @@ def test_the_pde_problems_draw_their_fields(problem, tmp_path):
 
 @pytest.mark.slow
 def test_a_recipe_runs_to_its_ess_unless_a_flag_asks_for_mpcn(tmp_path, monkeypatch):
-    command = cli._COMMANDS["skew-matrix"]._replace(recipe=recipes.stokes)
+    weak = lambda: problems.skew_matrix(noise_std=20.0)  # which suits the recipe's pCN
+    command = cli._COMMANDS["skew-matrix"]._replace(problem=weak, recipe=recipes.stokes)
     monkeypatch.setitem(cli._COMMANDS, "skew-matrix", command)
     draws = lambda: arviz.from_netcdf(f"{tmp_path}/posterior.nc").posterior["q"].values
     assert main(f"skew-matrix --ess 2000 --output {tmp_path}".split()) == 0

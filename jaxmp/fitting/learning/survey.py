@@ -1,13 +1,15 @@
 """A second look for modes. Annealing loses one that is light at some β, however heavy it ends.
 
 Small evolution strategies climb from the prior, each blind to the others, so that a basin is
-found by its size and not by its mass. A climber that valleys part from all higher points near it
-is a suspect. A component settles on each suspect, and joins the mixture if its mass is new.
+found by its size and not by its mass. Every other one is a scout: it climbs what the known modes
+do not explain, so they do not draw it in. A climber that valleys part from all higher points near
+it is a suspect. A component settles on each suspect, and joins the mixture if its mass is new.
 """
 
 import numpy as np
 
-from jaxmp.fitting.learning import evidence, leaps, moments, stages, temperature
+from jaxmp.fitting.learning import basins, evidence, leaps, moments, stages, temperature
+from jaxmp.fitting.learning.basins import heights
 from jaxmp.fitting.learning.components import Blend, Component, effective_size, normalised, resample
 from jaxmp.fitting.learning.model import Model, Points
 from jaxmp.fitting.learning.moments import Sample
@@ -16,6 +18,7 @@ from jaxmp.fitting.learning.state import Phase, State, Suspect
 
 _BROOD = 16  # evaluations for each climber in a round
 _RECOMBINATION = np.log(5.5 / np.arange(1, 6)) / np.log(5.5 / np.arange(1, 6)).sum()
+_ROAMING = 0.3  # the share of the generations in which scouts draw from the whole prior
 _STOPS = np.array([0.2, 0.4, 0.6, 0.8])  # on the way to a neighbour
 _MOST_SUSPECTS, _MOST_ROUNDS, _MOST_MODES = 8, 30, 24
 _NEGLIGIBLE = 8.0  # in log mass
@@ -45,15 +48,25 @@ def cost(state: State) -> int:
 def climb(rng: np.random.Generator, model: Model, state: State) -> None:
     """One generation: each centre moves to a weighted mean of its best offspring."""
     (count, size), rows = state.centers.shape, np.arange(len(state.centers))
+    is_scout = rows % 2 == 1
+    is_roaming = is_scout & (state.num_sweeps < round(_ROAMING * _generations(size)))
     noise = rng.standard_normal((count, _BROOD // 2, size))
-    y = state.centers[:, None] + _spread(size, state.num_sweeps) * np.hstack([noise, -noise])
+    noise = np.hstack([noise, -noise])
+    y = state.centers[:, None] + _spread(size, state.num_sweeps) * noise
+    y[is_roaming] = noise[is_roaming]
+
+    def merits(points: Points) -> np.ndarray:
+        both = basins.surprises(state, points), heights(points)
+        return np.where(is_scout[:, None], *(x.reshape(count, -1) for x in both))
+
     brood = _evaluate(rng, model, y)
-    order = np.argsort(-_heights(brood).reshape(count, _BROOD), axis=1)
-    state.centers = _RECOMBINATION @ y[rows[:, None], order[:, : len(_RECOMBINATION)]]
+    order = np.argsort(-merits(brood), axis=1)
     best = brood.take(rows * _BROOD + order[:, 0])
     if state.num_sweeps:
-        is_better = _heights(best) > _heights(state.climbers)
+        is_better = (merits(best) > merits(state.climbers))[:, 0]
         best = state.climbers.join(best).take(rows + count * is_better)
+    means = _RECOMBINATION @ y[rows[:, None], order[:, : len(_RECOMBINATION)]]
+    state.centers = np.where(is_roaming[:, None], best.y, means)
     state.climbers, state.num_sweeps = best, state.num_sweeps + 1
     if state.num_sweeps >= _generations(size):
         state.phase = Phase.SIFTING
@@ -63,15 +76,15 @@ def sift(rng: np.random.Generator, model: Model, state: State, left: float) -> N
     """Walk from each climber to its nearest higher neighbours, and see if all ways dip."""
     (trail, climbers), size = _with_strays(state), state.climbers.y.shape[1]
     known = trail.join(climbers)
-    own, theirs = _heights(climbers), _heights(known)
+    own, theirs = heights(climbers), heights(known)
     distances = np.linalg.norm(climbers.y[:, None] - known.y, axis=2)
     is_summit = np.arange(len(theirs)) < len(trail.y)
-    is_summit &= theirs >= np.median(_heights(state.population)) - size
+    is_summit &= theirs >= np.median(heights(state.population)) - size
     distances[~((theirs > own[:, None]) | is_summit)] = np.inf
     nearest = np.argsort(distances, axis=1)[:, : _BROOD // len(_STOPS)]
     ways = known.y[nearest] - climbers.y[:, None]
     stops = _evaluate(rng, model, climbers.y[:, None, None] + _STOPS[:, None] * ways[:, :, None])
-    lowest = _heights(stops).reshape(*nearest.shape, -1).min(axis=2)
+    lowest = heights(stops).reshape(*nearest.shape, -1).min(axis=2)
     is_linked = lowest > np.minimum(own[:, None], theirs[nearest]) - 1
     is_linked &= np.isfinite(np.take_along_axis(distances, nearest, axis=1))
     apart = [k for k in np.argsort(-own) if np.isfinite(own[k]) and not is_linked[k].any()]
@@ -90,7 +103,7 @@ def _with_strays(state: State) -> tuple[Points, Points]:
     trail, climbers = state.trail, state.climbers
     excess = trail.values - state.blend.assign(trail.y)[0] - state.log_mass
     strays = np.argsort(-excess)[: min(np.sum(excess > _STRAY), len(climbers.y) // 8)]
-    kept = np.argsort(_heights(climbers))[len(strays) :]
+    kept = np.argsort(heights(climbers))[len(strays) :]
     return trail.take(excess <= _STRAY), climbers.take(kept).join(trail.take(strays))
 
 
@@ -115,7 +128,7 @@ def settle(rng: np.random.Generator, model: Model, state: State, left: float) ->
         # A Gaussian peak lies size / 2β above its typical points. This allows for four times that.
         peak = weights @ draws.values / weights.sum() + 2 * y.shape[2] / beta
         if log_mass + (1 - beta) * peak < state.log_mass - _NEGLIGIBLE:
-            state.trail = state.trail.join(draws.take(np.argsort(-_heights(draws))[:4]))
+            state.trail = state.trail.join(draws.take(np.argsort(-heights(draws))[:4]))
         elif beta == 1 and arrivals:
             _adopt(rng, state, component, pool, log_mass)
         else:
@@ -154,10 +167,6 @@ def _go_on(rng: np.random.Generator, state: State, left: float) -> None:
 def _evaluate(rng: np.random.Generator, model: Model, y: np.ndarray) -> Points:
     y = y.reshape(-1, y.shape[-1])
     return model.points(rng, None, y, np.zeros((len(y), 0), np.float32))[0]
-
-
-def _heights(points: Points) -> np.ndarray:
-    return points.values - 0.5 * np.sum(points.y**2, axis=1)
 
 
 def _generations(size: int) -> int:

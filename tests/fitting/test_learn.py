@@ -9,7 +9,8 @@ from scipy import special, stats
 
 import jaxmp
 from experiments.helpers import known
-from jaxmp.fitting.learning import schedule, stages
+from jaxmp.fitting.learning import basins, schedule, stages, survey, tails
+from jaxmp.fitting.learning.components import Blend, Component
 from tests.helpers import KEY, assert_same, chain_z_scores
 
 PRIOR = jaxmp.Gaussian(jnp.zeros(2), 10.0)
@@ -113,6 +114,32 @@ def test_the_modes_of_a_field_are_kept_and_a_dwindling_one_is_reported(monkeypat
     monkeypatch.setattr(stages, "_FADED", 0.3)  # one of four modes must have less
     with pytest.warns(jaxmp.SamplingWarning, match="dwindled"):
         jaxmp.learn(KEY, squares, prior, gradient=True)
+
+
+@pytest.mark.slow
+def test_scouts_find_narrow_modes_that_plain_climbers_miss(monkeypatch):
+    def missed():
+        problems = [known.multimodal(seed, 5, 10, ratio=4) for seed in range(36)]
+        fits = [jaxmp.learn(jax.random.key(0), fn, prior) for fn, prior, _ in problems]
+        return np.array([5 - int(fit.num_modes) for fit in fits])
+
+    with_scouts = missed()
+    monkeypatch.setattr(survey, "_ROAMING", 0)
+    monkeypatch.setattr(basins, "surprises", lambda state, points: basins.heights(points))
+    gains = missed() - with_scouts
+    assert gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains))
+
+
+def test_components_are_lengthened_along_their_ridge_and_stay_thin_across_it():
+    along, across = np.array([0.6, 0.8]), np.array([-0.8, 0.6])
+    shape = np.array([along, across]), np.array([1.0, 1e-6]), 10
+    means = [-3 * along, 3 * along, 50 * across]
+    blend = Blend.of([Component(mean, *shape) for mean in means], [1, 1, 1])
+    first, second, apart = tails.lengthened(blend, np.array([0, 0, 1])).components
+    for each in (first, second):  # nine tenths of the variance along the ridge lie between them
+        np.testing.assert_allclose(each.scales, [1 + 0.9 * tails._LENGTHENING, 1e-6], rtol=1e-6)
+        np.testing.assert_allclose(np.abs(each.directions @ along), [1, 0], atol=1e-6)
+    assert apart is blend.components[2]
 
 
 def test_the_evidence_of_a_bounded_prior():

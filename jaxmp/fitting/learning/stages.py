@@ -30,6 +30,8 @@ def refit(rng: np.random.Generator, state: State, beta: float, left: float) -> N
     if beta < 1 and state.num_modes == 1 and state.basis is None:
         blend = _anticipating(blend, blend.mean - old.mean)
     state.plain, blend = blend, tails.widened(blend, state.caution * (beta == 1))
+    if beta == 1 and state.basis is None:
+        blend = tails.lengthened(blend, labels)
 
     now, rank = state.population, max(len(each.scales) for each in blend.components)
     wanted = state.num_modes * _POINTS_PER_DIRECTION * np.clip(rank, 8, moments.FULL_RANK)

@@ -52,11 +52,11 @@ def sleepy(q: np.ndarray) -> float:
     return -0.5 * np.sum((q - 1) ** 2) / 0.25
 
 
-def by_the_clock() -> list[Row]:
-    """The same chain both ways, in 50 dimensions and at the rho that pCN's warm-up finds."""
-    prior, key = jaxmp.Gaussian(jnp.zeros(50), 1.0), jax.random.key(0)
+def by_the_clock(size: int) -> list[Row]:
+    """The same chain both ways, at the rho that pCN's warm-up finds."""
+    prior, key = jaxmp.Gaussian(jnp.zeros(size), 1.0), jax.random.key(0)
     quick = jaxmp.pcn(lambda q: -0.5 * jnp.sum((q - 1) ** 2) / 0.25, prior)
-    warm = jaxmp.sample(key, quick, num_steps=1, num_warmup=10_000)
+    warm = jaxmp.sample(key, quick, num_steps=1, num_warmup=200 * size)
     with jaxmp.black_box(sleepy, workers=16) as model:
         sampler = jaxmp.pcn(model, prior, rho=warm.parameters["rho"][0])
 
@@ -65,7 +65,7 @@ def by_the_clock() -> list[Row]:
             return lambda: jaxmp.sample(key, sampler, warm.draws[0, 0], **options), n
 
         variants = {"pcn": run(100), "look-ahead, k = 16": run(800, lookahead=16)}
-        return side_by_side("a model that sleeps 50 ms, 16 workers, a step", variants, 3)
+        return side_by_side(f"{size} unknowns, 50 ms asleep, 16 workers, a step", variants, 3)
 
 
 def figure(rows: list[Row], path: pathlib.Path) -> None:
@@ -87,4 +87,4 @@ def figure(rows: list[Row], path: pathlib.Path) -> None:
 
 
 def run() -> list[Row]:
-    return advection() + by_the_clock()
+    return advection() + by_the_clock(50) + by_the_clock(1000)

@@ -92,15 +92,24 @@ class Engine:
         capacity = int(np.clip(_BUFFER_BYTES / (step_bytes * num_chains), 1, _MOST_STEPS))
         # A call that fails returns nothing. So a black box gets one step a call, unless finding
         # the failed step again would be cheap.
-        if calls_host:
-            is_cheap = self.black_boxes and all(x.is_cheap_to_repeat for x in self.black_boxes)
-            capacity = min(capacity, _MOST_HOST_STEPS if is_cheap else 1)
+        is_cheap = self.black_boxes and all(x.is_cheap_to_repeat for x in self.black_boxes)
+        self._is_costly = calls_host and not is_cheap
+        if self._is_costly:
+            capacity = min(capacity, 1 if host.has_host_model(kept) else job.lookahead or 1)
+        elif calls_host:
+            capacity = min(capacity, _MOST_HOST_STEPS)
         self.job = dataclasses.replace(
             job, capacity=capacity, axis=_AXIS if self._is_batched else None
         )
         self._in_settings = desk.in_these_settings()
         self.while_waiting: Callable[[], Any] = contextlib.nullcontext
         self.after_piece: Callable[[], None] = lambda: None
+
+    def room(self, chains: Chain) -> int:
+        """The most steps in the next call. Those that look-ahead knows already cannot fail."""
+        if self._is_costly and self.job.lookahead is not None:
+            return int(np.clip(chains.ahead.queue.known.min(), 1, self.job.capacity))
+        return self.job.capacity
 
     def _bind(self, fn: Callable[..., Any], chains: Chain, lane: Any, *args: int) -> Any:
         """The jitted loop, and its arguments for one lane."""

@@ -43,6 +43,7 @@ class Recovery:
     def advance(self, most_steps: int, interrupt: Interrupt) -> int:
         """`Run.advance`, but SIGTERM does not wait for a step, and a failure loses no step."""
         engine = self._run.engine
+        most_steps = min(most_steps, engine.room(self._run.chains))
         if self._is_alone:  # processes that share a mesh can only stop together
             engine.while_waiting = interrupt.abandoning
         try:
@@ -52,7 +53,7 @@ class Recovery:
             return 0
         except host.ModelError:
             self._roll_back()
-            self._close_in(min(most_steps, engine.job.capacity) if self._is_alone else 1)
+            self._close_in(most_steps if self._is_alone else 1)
             self._roll_back()
             raise
 

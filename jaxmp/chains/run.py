@@ -61,7 +61,7 @@ class Run:
 
     def advance(self, most_steps: int) -> int:
         """Take up to `most_steps` steps, and say how many."""
-        n = min(most_steps, self.engine.job.capacity)
+        n = min(most_steps, self.engine.room(self.chains))
         if self.done >= self.num_warmup:
             room = self.monitor.room() if self._is_monitored else n
             self._draw(n := min(n, self.total - self.done, room))

@@ -46,7 +46,7 @@ class Workers(Runner):
                 f"fn cannot be sent to workers ({error}): open files and connections inside it."
             ) from None
         self._workers = [_Worker(model, timeout) for _ in range(count)]
-        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        self._idle: queue.LifoQueue[_Worker] = queue.LifoQueue()  # so none starts before its need
         for worker in self._workers:
             self._idle.put(worker)
         self._threads = ThreadPoolExecutor(count, thread_name_prefix="jaxmp-worker")

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxmp
 from jaxmp.chains import lookahead
+from jaxmp.chains.run import Run
 from tests.helpers import KEY, chain_z_scores, normal, python
 
 pytestmark = pytest.mark.filterwarnings("ignore:The effective|R-hat:jaxmp.SamplingWarning")
@@ -135,6 +136,15 @@ mesh = jax.sharding.Mesh(np.array(jax.devices()), "cloud")
 shared = run(jaxmp.pcn(likelihood, PRIOR, rho=0.97, mesh=mesh), lookahead=10)
 assert_same_chain(shared, run(jaxmp.pcn(likelihood, PRIOR, rho=0.97)))
 """
+
+
+def test_the_known_steps_of_a_costly_model_share_a_call(monkeypatch):
+    lengths, draw = [], Run._draw
+    monkeypatch.setattr(Run, "_draw", lambda run, n: lengths.append(n) or draw(run, n))
+    with jaxmp.black_box(lambda q: -float(q[0] ** 2)) as model:
+        result = run(jaxmp.pcn(model, PRIOR, rho=0), num_steps=64, num_warmup=0, lookahead=16)
+    assert (result.num_evaluations, sum(lengths)) == (65, 64)
+    assert len(lengths) < 32
 
 
 @pytest.mark.slow

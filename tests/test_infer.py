@@ -125,6 +125,7 @@ def test_a_hopeless_problem_ends_with_the_reason():
     with pytest.warns(jaxmp.SamplingWarning) as caught:
         result = jaxmp.infer(KEY, rough, PRIOR, gradient=False)
     assert "infer gave up" in str(caught[-1].message) and result.num_evaluations < 3_000_000
+    assert not any("use infer" in str(each.message) for each in caught)
 
 
 @pytest.mark.slow

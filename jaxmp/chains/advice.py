@@ -24,15 +24,23 @@ class SamplingWarning(UserWarning):
 
 
 def complaints(
-    result: Result, sampler: Sampler, batches: Batches, *, goal: float | None = None
+    result: Result,
+    sampler: Sampler,
+    batches: Batches,
+    *,
+    goal: float | None = None,
+    cure: str | None = None,
 ) -> Iterator[str]:
-    """`batches` are of the coordinates and then the log density. `goal` is an ESS asked for."""
+    """`batches` are of the coordinates and then the log density. `goal` is an ESS asked for.
+
+    `cure` is for slow mixing, where the user did not choose the sampler.
+    """
     yield from _of_weights(result)
     if batches.length < _FEW_STEPS:
         return
     yield from _of_ladder(result) or sampler.flaws(result.state, is_alone=True)
     stuck = list(_of_stuck(result, sampler, batches))
-    yield from stuck or _of_mixing(result, batches, min(goal or _LOW_ESS, _LOW_ESS))
+    yield from stuck or _of_mixing(result, batches, min(goal or _LOW_ESS, _LOW_ESS), cure)
 
 
 def list_flagged(flags: np.ndarray) -> str:
@@ -121,14 +129,17 @@ def _of_stuck(result: Result, sampler: Sampler, batches: Batches) -> Iterator[st
         )
 
 
-def _of_mixing(result: Result, batches: Batches, enough: float) -> Iterator[str]:
+def _of_mixing(result: Result, batches: Batches, enough: float, cure: str | None) -> Iterator[str]:
     level, spread = batches.means[..., -1].mean(axis=1), np.sqrt(batches.variance[:, -1])
     best = int(level.argmax())
     if (is_low := level[best] - level > max(_FAR_BELOW, 5 * spread[best])).any():
+        cure = cure or (
+            f"Start every chain at the position of chain {best} in result.state, or use infer, "
+            "which weighs the modes."
+        )
         yield (
             f"Chain {list_flagged(is_low)} is up to {np.ptp(level):.3g} below chain {best} in log "
-            "density: it is in a minor mode, or has not arrived. Start every chain at the position "
-            f"of chain {best} in result.state, or use infer, which weighs the modes."
+            f"density: it is in a minor mode, or has not arrived. {cure}"
         )
         return
     draws = result.draws if result.has_positions else None
@@ -149,12 +160,12 @@ def _of_mixing(result: Result, batches: Batches, enough: float) -> Iterator[str]
         fault = (
             f"R-hat is {found.r_hat:.3g} for {_name(result, found.r_hat_at)}: the chains disagree."
         )
-        yield f"{fault} {_cure(result, batches, found.r_hat_at, ess)}"
+        yield f"{fault} {cure or _cure(result, batches, found.r_hat_at, ess)}"
     elif ess < enough:
         fault = (
             f"The effective sample size is only about {ess:.0f} for {_name(result, found.ess_at)}."
         )
-        yield f"{fault} {_cure(result, batches, found.ess_at, ess)}"
+        yield f"{fault} {cure or _cure(result, batches, found.ess_at, ess)}"
 
 
 def _cure(result: Result, batches: Batches, index: int, ess: float) -> str:

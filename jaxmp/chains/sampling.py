@@ -129,8 +129,8 @@ def sample(
     if not result.is_complete:
         messages = [f"Interrupted after {run.done} of {run.total} steps: the result is incomplete."]
     else:
-        wanted = None if goal is None else goal.ess
-        messages = list(advice.complaints(result, sampler, run.batches(), goal=wanted))
+        wanted, cure = (None, None) if goal is None else (goal.ess, goal.cure)
+        messages = list(advice.complaints(result, sampler, run.batches(), goal=wanted, cure=cure))
         if goal is not None and not goal.is_met:
             messages.append(goal.shortfall())
     for message in messages:

@@ -22,6 +22,8 @@ class Goal:
     It looks at fixed steps, so a resumed run stops where an unbroken one would.
     """
 
+    cure: str | None = None  # for slow mixing, in place of advice on the sampler
+
     def __init__(self, ess: int) -> None:
         self.ess = ess
         self.latest = mixing.Worst(0.0, 0, np.inf, 0)
@@ -80,6 +82,8 @@ class Budget(Goal):
         is_hopeful: False if the reference is known to be wrong, which shortens its patience.
         num_modes: of the reference.
     """
+
+    cure = "Let infer run longer, by its ess and max_evaluations, or reparametrise."
 
     def __init__(
         self, ess: int, max_evaluations: int | None, *, is_hopeful: bool, num_modes: int

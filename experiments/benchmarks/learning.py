@@ -13,6 +13,9 @@ from experiments.helpers import known, posteriors
 from experiments.helpers.measure import Row, seeds, span
 from jaxmp.chains.export import arviz
 
+# The modes, the dimensions and the most by which their widths differ.
+MIXTURES = (3, 2, 1.3), (8, 2, 1.3), (5, 10, 1.3), (8, 20, 1.3), (5, 10, 2.3), (5, 10, 4)
+
 
 def around(seed: int, fn: Any, prior: Any, fit: Any, evaluations: int, **options: Any) -> Any:
     """Four chains of `pcn` as a user would run them, with warm-up within the evaluations."""
@@ -51,7 +54,7 @@ def skew_matrix() -> Iterator[Row]:
     yield {"case": "skew matrix", "learning": span(costs), "ESS": f"{span(rates)} in 1,000"}
 
 
-def modes(cases: Any = ((3, 2, 1.3), (8, 2, 1.3), (5, 10, 1.3), (8, 20, 1.3), (5, 10, 2.3))) -> Any:
+def modes(cases: Any = MIXTURES) -> Iterator[Row]:
     for count, size, ratio in cases:
         runs = []
         for seed in seeds():

@@ -117,17 +117,20 @@ def test_the_modes_of_a_field_are_kept_and_a_dwindling_one_is_reported(monkeypat
 
 
 @pytest.mark.slow
-def test_scouts_find_narrow_modes_that_plain_climbers_miss(monkeypatch):
-    def missed():
-        problems = [known.multimodal(seed, 5, 10, ratio=4) for seed in range(36)]
-        fits = [jaxmp.learn(jax.random.key(0), fn, prior) for fn, prior, _ in problems]
-        return np.array([5 - int(fit.num_modes) for fit in fits])
+def test_scouts_find_a_narrow_mode_that_plain_climbers_miss(monkeypatch):
+    """Its basin holds 1 in 500 prior draws. Scouts try 768 draws, where climbers start at 32."""
+    widths, centers = np.array([0.8, 0.32]), np.outer([1.0, -1.0], np.full(10, 3.0))
+    bumps = known.Modes(-10 * jnp.log(widths), centers, jnp.eye(10) / widths[:, None, None])
+    prior, keys = jaxmp.Gaussian(np.zeros(10), 5.0), jax.random.split(KEY, 20)
 
-    with_scouts = missed()
+    def outcomes():
+        num_found = sum(int(jaxmp.learn(key, bumps, prior).num_modes) == 2 for key in keys)
+        return num_found, len(keys) - num_found
+
+    with_scouts = outcomes()
     monkeypatch.setattr(survey, "_ROAMING", 0)
     monkeypatch.setattr(basins, "surprises", lambda state, points: basins.heights(points))
-    gains = missed() - with_scouts
-    assert gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains))
+    assert stats.fisher_exact([with_scouts, outcomes()], alternative="greater").pvalue < 0.01
 
 
 def test_components_are_lengthened_along_their_ridge_and_stay_thin_across_it():

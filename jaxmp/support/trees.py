@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmp.support import checks, precision
+from jaxmp.support.nodes import Node as Node
 
 Position: TypeAlias = PyTree
 Scalar: TypeAlias = Float[Array, ""]
@@ -195,16 +196,6 @@ def named(tree: PyTree, name: str) -> list[Array]:
     return [x for path, x in jax.tree.leaves_with_path(tree) if any(k in marks for k in path)]
 
 
-class Node(eqx.Module):
-    """A module that hashes by identity, so that `jax.jit(node.method)` works."""
-
-    def __hash__(self) -> int:
-        return id(self)
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
-
-
 def replace(module: Module, **fields: Any) -> Module:
     """A copy of `module` with other values in some of its fields."""
     return eqx.tree_at(
@@ -266,7 +257,9 @@ def hashable(value: Any) -> Any:
 def as_function(name: str, fn: Any) -> Any:
     """A user's function as a PyTree of arrays."""
     if not callable(fn):
-        raise TypeError(f"{name} must be a function, got {type(fn).__name__}.")
+        method = name.removesuffix("_fn")
+        cure = f": pass its .{method}" if callable(getattr(fn, method, None)) else ""
+        raise TypeError(f"{name} must be a function, got {type(fn).__name__}{cure}.")
     has_only_arrays = all(isinstance(x, jax.Array) for x in jax.tree.leaves(fn))
     return fn if isinstance(fn, eqx.Module) and has_only_arrays else Opaque(fn)
 

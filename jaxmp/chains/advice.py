@@ -14,6 +14,7 @@ from jaxmp.support import checks, host, trees
 _FEW_STEPS = 20  # below this, staying put proves nothing
 _LOW_ESS = 200  # means are then good to 0.07 deviations, and the ESS itself can be trusted
 _HIGH_R_HAT = 1.05
+_MANY_FAILURES = 0.04  # a step. A learnt reference soon keeps clear of where a model fails
 _COARSE = 0.03  # a gap between neighbouring log densities that distorts the weights by 3%
 _FEW_VALUES = 20  # float32 numbers within a deviation
 _FAR_BELOW = 10  # in log density, and at least five of its deviations
@@ -49,10 +50,11 @@ def list_flagged(flags: np.ndarray) -> str:
 
 
 def _of_weights(result: Result) -> Iterator[str]:
-    if (rate := np.mean(result.means["num_nonfinite"])) > 0.1:
+    if (rate := np.mean(result.means["num_nonfinite"])) > _MANY_FAILURES:
         yield (
-            f"{rate:.2g} proposals a step had a NaN or +inf weight and were given none. Mend the "
-            "model where it fails, or return -inf there if the target has no mass."
+            f"{rate:.2g} proposals a step had a NaN or +inf weight and were given none, so the "
+            "draws lack any mass that lies there. Mend the model where it fails, as by more steps "
+            "for an ODE solver, or return a log density of -inf there if the target has no mass."
             + host.last_rejection()
         )
     if (rate := np.mean(result.means.get("diverging", 0))) > 0.01:

@@ -62,7 +62,8 @@ class Table(pandas.DataFrame):
         return pandas.DataFrame(rows, self.index, self.columns)
 
     def __repr__(self) -> str:
-        return repr(self._shown())
+        with pandas.option_context("display.max_columns", None):  # wrap, and hide no column
+            return repr(self._shown())
 
     def _repr_html_(self) -> str | None:
         return self._shown()._repr_html_()

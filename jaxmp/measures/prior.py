@@ -179,5 +179,5 @@ def _part(name: str, leaf: Any) -> Any:
         raise TypeError(f"{name} is not frozen: call {leaf.__name__} with its parameters.")
     raise TypeError(
         f"{name} must be a distribution, such as stats.gamma(2), got {type(leaf).__name__}: "
-        "keep constants in the model."
+        "keep constants in the model, and write bounds as stats.uniform(low, high - low)."
     )

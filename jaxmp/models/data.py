@@ -127,6 +127,11 @@ def read_std(std: PyTree, data: PyTree, is_observed: PyTree, labels: Labels) -> 
     def checked(value: Any, part: list[int]) -> Any:
         if callable(value):
             return trees.as_function("noise_std", value)
+        if isinstance(value, str) or hasattr(value, "rvs"):
+            raise TypeError(
+                "noise_std must be numbers or a function. For an unknown level, put it in the "
+                'prior and pass noise_std=lambda q: q["noise"].'
+            )
         if len(part) == 1:
             value = aligned("noise_std", value, labels.each[part[0]])
         value = filled("noise_std", value)

@@ -14,7 +14,7 @@ from jaxmp.measures.references import check_prior
 from jaxmp.models import data as reading
 from jaxmp.models import noise
 from jaxmp.models.misfit import Misfit
-from jaxmp.support import checks, trees
+from jaxmp.support import checks, failures, trees
 from jaxmp.support.trees import Position, Scalar
 
 _MOST_ROUNDING = 0.25  # the length of the whitened rounding errors
@@ -152,12 +152,14 @@ class InverseProblem(trees.Node):
         if not trees.same_shapes(predicted, self.data):
             raise ValueError(
                 f"data has shape {trees.describe(self.data)} but forward returns "
-                f"{trees.describe(predicted)}: reshape data to match."
+                f"{trees.describe(predicted)}: reshape data to match, or make forward return only "
+                "what was observed."
             )
 
     def _residuals(self, predicted: PyTree) -> PyTree:
         self._check(predicted)
-        return self._at_gaps(jax.tree.map(lambda y, g: y - g, self.data, predicted), 0)
+        residuals = jax.tree.map(lambda y, g: failures.marked(y - g), self.data, predicted)
+        return self._at_gaps(residuals, 0)
 
     def _at_gaps(self, values: PyTree, fill: float) -> PyTree:
         if self.is_observed is None:

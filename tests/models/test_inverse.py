@@ -163,3 +163,25 @@ def test_data_that_float32_cannot_resolve_are_reported(offset, noise):
     assert caught[0].filename == __file__
     with jax.enable_x64():
         InverseProblem(line, PRIOR, offset + GAPS, missing="drop", **noise)
+
+
+def test_an_infinite_prediction_is_a_counted_failure_to_our_samplers_alone():
+    """Diffrax fills the times that it did not reach with inf."""
+    solve = lambda q: jnp.where(q[0] > 2, jnp.inf, line(q))
+    loglikelihood = jax.jit(InverseProblem(solve, PRIOR, GAPS, 0.2, missing="drop").loglikelihood)
+    assert loglikelihood(jnp.array([3.0, 1.0])) == -np.inf
+    sampler = jaxmp.pcn(loglikelihood, PRIOR, rho=0)
+    with pytest.warns(jaxmp.SamplingWarning) as caught:
+        result = jaxmp.sample(KEY, sampler, Q, num_steps=2000, num_warmup=0)
+    assert "NaN or +inf weight" in str(caught[0].message)
+    failing = stats.binom(2000, stats.norm(0, 3).sf(2))
+    assert abs(result.num_nonfinite[0] - failing.mean()) < 4 * failing.std()
+    assert loglikelihood(jnp.array([3.0, 1.0])) == -np.inf
+
+
+def test_compiled_methods_can_be_called_inside_a_trace():
+    problem = InverseProblem(line, PRIOR, Y, 0.2)
+    sampler = jaxmp.pcn(jax.jit(problem.loglikelihood), PRIOR)
+    step, keys = jax.jit(sampler.step), jax.random.split(KEY, 20)
+    state, _ = jax.lax.scan(lambda x, key: step(key, step(keys[0], x)[0]), sampler.init(Q), keys)
+    np.testing.assert_allclose(state.logdensity, problem.loglikelihood(state.position), rtol=1e-5)

@@ -5,6 +5,7 @@ is right if it gets there within `MOST` evaluations, with every mean within 0.15
 are of the CPU, and those of the first seed include compiling.
 """
 
+import importlib.util
 import pathlib
 import time
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 import jaxmp
 from experiments.helpers import posteriors
@@ -71,6 +72,20 @@ def nested(posterior: Posterior, seed: int) -> Outcome:
     return sampler.n_like, sampler.n_eff, posterior.score(points[rows][None])[1]
 
 
+def preconditioned(posterior: Posterior, seed: int) -> Outcome:
+    """pocoMC with its defaults, and no evidence. Its ESS is that of its weights."""
+    import pocomc
+
+    prior = pocomc.Prior(list(map(stats.norm, posterior.prior.mean, posterior.prior.std)))
+    sampler = pocomc.Sampler(
+        prior, batched(posterior.loglikelihood), vectorize=True, random_state=seed
+    )
+    sampler.run(n_total=GOAL, n_evidence=0, progress=False)
+    points, weights, *_ = sampler.posterior()
+    rows = np.random.default_rng(seed).choice(len(points), 20_000, p=weights)
+    return sampler.calls, 1 / (weights @ weights), posterior.score(points[rows][None])[1]
+
+
 def nuts(posterior: Posterior, seed: int) -> Outcome:
     """BlackJAX's, with four chains from the prior and 500 steps of warm-up. It needs gradients."""
     import blackjax
@@ -104,6 +119,8 @@ def nuts(posterior: Posterior, seed: int) -> Outcome:
 
 
 METHODS = {"infer": ours, "emcee": emcee_de, "NUTS": nuts, "nautilus": nested}
+if importlib.util.find_spec("pocomc"):  # it needs PyTorch, so the extra `peers` leaves it out
+    METHODS["pocoMC"] = preconditioned
 
 
 def compare(method: str, name: str, posterior: Posterior) -> Row:
@@ -144,7 +161,12 @@ def figure(rows: list[Row], path: pathlib.Path) -> None:
         i, (right, _, runs) = list(METHODS).index(row["variant"]), row["right"].split()
         style = {"color": f"C{i}", "markerfacecolor": f"C{i}" if right == runs else "white"}
         ends = [row["fewest evaluations"], row["most evaluations"]]
-        ax.plot(ends, [names.index(row["case"]) + 0.17 * (i - 1.5)] * 2, "o-", **style)
+        ax.plot(
+            ends,
+            [names.index(row["case"]) + 0.15 * (i - (len(METHODS) - 1) / 2)] * 2,
+            "o-",
+            **style,
+        )
     for i, method in enumerate(METHODS):
         ax.plot([], "o", color=f"C{i}", label=method)
     ax.set(xscale="log", xlabel="evaluations to an ESS of 1,000 (hollow: a run was not right)")

@@ -44,7 +44,6 @@ def test_a_late_coordinate_is_named(step, text):
     assert "[33]" in str(caught[0].message)
 
 
-@pytest.mark.slow
 def test_a_ladder_without_round_trips():
     prior = jaxmp.Gaussian(jnp.zeros(20), 1.0)
     kernel = jaxmp.mpcn(lambda q: normal((q - 1) / 0.01), prior, num_proposals=8)

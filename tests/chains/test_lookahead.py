@@ -89,7 +89,6 @@ def test_a_twin_that_commits_past_a_wrong_guess_is_another_chain(monkeypatch):
     assert np.abs(states.position - scanned(sampler, keys)).max() > 0.1
 
 
-@pytest.mark.slow
 def test_warm_up_uses_the_width_and_the_chain_is_right():
     sampler = jaxmp.pcn(likelihood, PRIOR, rho=0.1)
     result = run(sampler, lookahead=16, adapt=True, num_warmup=1000, num_steps=20_000)

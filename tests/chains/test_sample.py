@@ -96,7 +96,6 @@ def test_float32_position_with_float64_likelihood():
     assert (result.draws.dtype, result.state.logdensity.dtype) == (np.float32, np.float64)
 
 
-@pytest.mark.slow
 def test_prior_starts_look_for_a_density():
     sampler = jaxmp.pcn(lambda q: jnp.where(q > 1, 0, -jnp.inf), jaxmp.Gaussian(0.0, 1.0))
     assert np.all(jaxmp.sample(KEY, sampler, num_steps=5, num_warmup=0, num_chains=6).draws > 1)

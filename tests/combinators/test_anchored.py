@@ -39,7 +39,6 @@ def worst_z(make, **options):
     return chain_z_scores(values, [0.75, 0, 1, 1, 0]).max()
 
 
-@pytest.mark.slow
 def test_a_tempered_block_weighs_modes_that_move_with_the_rest():
     assert worst_z(by_prior, adapt=False) < 4.5
 

@@ -132,7 +132,6 @@ def assert_posterior(draws):
     assert chain_z_scores((draws - MEAN) ** 2, np.diag(COV)).max() < 4
 
 
-@pytest.mark.slow
 def test_warm_up_learns_an_error_that_would_stop_the_chain():
     cheap = jaxmp.mpcn(level(1).loglikelihood, PRIOR, num_proposals=4, observable=lambda q: q)
     sampler = delayed_acceptance(cheap, level(0).loglikelihood, num_substeps=10)

@@ -62,7 +62,6 @@ def test_weighted_estimate_is_unbiased(ladder_draws):
     assert z_scores(errors, 0).max() < 4
 
 
-@pytest.mark.slow
 def test_modes_twenty_deviations_apart_get_their_masses():
     two = lambda x: jnp.logaddexp(np.log(0.2) + normal(x + 10), np.log(0.8) + normal(x - 10))
     kernel = jaxmp.random_walk(two, num_proposals=4)

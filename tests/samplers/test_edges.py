@@ -43,7 +43,6 @@ def test_a_metropolis_matrix_with_several_jumps():
     assert check_invariance(KEY, sampler, DRAWS[:, 0], num_steps=6) < 5
 
 
-@pytest.mark.slow
 def test_a_root_keeps_the_prior_on_its_small_directions():
     sd = jnp.array([1e4, 1e-3])
     prior = jaxmp.Gaussian(jnp.zeros(2), sqrt_cov=lambda z: sd * z)

@@ -39,7 +39,6 @@ CASES = {
 @pytest.mark.parametrize(
     "name", ["random_walk", *(pytest.param(x, marks=slow) for x in list(CASES)[1:])]
 )
-@pytest.mark.slow
 def test_a_ridge_in_si_units(name):
     """A run that mixed badly would warn, which fails the test."""
     make, options = CASES[name]

@@ -24,7 +24,6 @@ def test_reaches_most_of_the_best_efficiency_on_the_skew_matrix():
 
 
 @pytest.mark.parametrize("rho", [0, 0.01, 0.9999, 1])
-@pytest.mark.slow
 def test_finds_a_sharp_posterior_from_any_rho(rho):
     prior = jaxmp.Gaussian(jnp.zeros(10), 1.0)
     sampler = jaxmp.mpcn(sharp, prior, num_proposals=16, rho=rho)
@@ -62,7 +61,6 @@ stretched = lambda x: normal(x / SCALES)
         (jaxmp.mhmc(stretched, num_proposals=5, step_size=1.0), (0.7, 0.9)),
     ],
 )
-@pytest.mark.slow
 def test_learns_the_scales_as_a_pure_function(sampler, rates):
     @jax.jit
     @jax.vmap
@@ -77,7 +75,6 @@ def test_learns_the_scales_as_a_pure_function(sampler, rates):
     assert rates[0] < np.median(rate) < rates[1]
 
 
-@pytest.mark.slow
 def test_does_not_invent_scales_in_many_dimensions():
     result = jaxmp.sample(
         KEY, jaxmp.random_walk(normal, num_proposals=8), np.ones(200), num_steps=1

@@ -1,7 +1,8 @@
 """Inverse problems that stand in for costly simulators: NumPy on batches, with no gradient.
 
-Two need data of other people's, from the folder of experiments/helpers/posteriors.py: the hares and
-lynxes of posteriordb, and the measurements of Boehm et al. (2014) from the PEtab collection.
+Three need data of other people's, from the folder of experiments/helpers/posteriors.py: the hares
+and lynxes of posteriordb, and from the PEtab collection the measurements of Boehm et al. (2014) and
+of Rahman et al. (2016).
 simulators.json has the means and deviations of `watched`, from long exact runs.
 """
 
@@ -169,6 +170,48 @@ def stat5() -> Simulator:
 
     prior = jaxmp.Prior(stats.uniform(np.full(9, -5), 10))
     return Simulator(forward, prior, np.ravel(seen["y"]), lambda q: jnp.repeat(10 ** q[6:], 16))
+
+
+def hiv() -> Simulator:
+    """Yearly HIV prevalence in percent. The base 10 logs of nine rates have PEtab's bounds.
+
+    The force of infection is capped at 5 a year, far above any fit, to keep the steps stable.
+    """
+    low = np.array([-1, -4, -1, -4, -4, -4, -4, -4, -9])
+    deaths = np.array([0.0288, 0.0888, 0.1368, 0.3108, 0.0408, 0.0528, 0.1752])
+
+    def forward(q: np.ndarray) -> np.ndarray:
+        early, contact, late, treat, worsen1, worsen2, mend2, mend3, caution = 10**q.T
+
+        def slope(w: np.ndarray) -> np.ndarray:
+            s, i1, i2, i3, t1, t2, t3 = w.T  # susceptible, then untreated and treated, by stage
+            everyone, infectious = w.sum(1), early * i1 + i2 + late * i3 + 0.04 * (t1 + t2 + t3)
+            force = contact * infectious / everyone * np.exp(-caution * (everyone - s))
+            new = s * np.minimum(force, 5)
+            a, b, c, d, e = worsen1 * i1, worsen2 * i2, treat * i3, mend3 * t3, mend2 * t2
+            return np.c_[1032672 - new, new - a, a - b, b - c, e, d - e, c - d] - deaths * w
+
+        first = np.tile([17.94e6, 16300, 9000, 11000, 0, 0, 0], (len(q), 1))
+        path = np.concatenate([first[:, None], _rk4(slope, first, 0.1, 220, 10)], 1)
+        return 100 * (1 - path[..., 0] / path.sum(2))
+
+    return Simulator(forward, jaxmp.Prior(stats.uniform(low, 4)), np.array(_read("hiv")["y"]), 1.0)
+
+
+def temperatures(z: Any, xp: Any = np) -> Any:
+    """Heat enters one end of a rod with ten conductivities, exp(0.8 z). Four sensors, six times."""
+    jumps, times = np.eye(10) - np.eye(10, k=1), np.geomspace(1, 150, 6)
+    rates, shapes = xp.linalg.eigh(jumps.T * xp.exp(0.8 * z) @ jumps)
+    growth = -xp.expm1(-rates[:, None] * times) / rates[:, None]
+    return (shapes[::3] * shapes[:1] @ growth).ravel()
+
+
+def rod(noise_std: float) -> Simulator:
+    """Precise data that leave a thin, curved ridge."""
+    rng = np.random.default_rng(11)
+    data = temperatures(rng.normal(size=10)) + noise_std * rng.normal(size=24)
+    prior = jaxmp.Gaussian(jnp.zeros(10), 1.0)
+    return Simulator(lambda q: np.array([temperatures(z) for z in q]), prior, data, noise_std)
 
 
 def heads(log_conductivity: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""`infer` on every open problem, beside the figures of the last release."""

@@ -14,7 +14,7 @@ from jaxmp.models import data as reading
 from jaxmp.models import laws, noise
 from jaxmp.models.complex_numbers import as_real, from_real, is_complex
 from jaxmp.models.misfit import Misfit
-from jaxmp.support import checks, trees
+from jaxmp.support import checks, precision, trees
 from jaxmp.support.densities import density
 from jaxmp.support.trees import Position, Scalar
 
@@ -121,6 +121,7 @@ class InverseProblem(trees.Node):
         with jax.enable_x64():
             return float(self._normalised(jnp.zeros(()), jax.tree.map(_in_float64, noises)))
 
+    @precision.full()
     def pointwise_loglikelihood(self, q: Position, predicted: PyTree = None) -> PyTree:
         """Each datum's normalised log density given q and the other data; NaN where missing."""
         predicted = self.forward(q) if predicted is None else predicted
@@ -140,6 +141,7 @@ class InverseProblem(trees.Node):
         means = (laws.mean(x.law, x.data.shape) for x in self._laws(q, predicted))
         return self._like_data(means)
 
+    @precision.full()
     def simulate(self, key: PRNGKeyArray, q: Position, predicted: PyTree = None) -> PyTree:
         """New data: `forward(q)`, or `predicted` if you already have it, with fresh noise."""
         key, predicted = checks.key(key), self.forward(q) if predicted is None else predicted

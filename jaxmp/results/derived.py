@@ -21,7 +21,7 @@ def at_each(fn: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
         with host.original_errors(), precision.full():
             values = jax.jit(lambda rows: jax.lax.map(fn, rows, batch_size=_BATCH))(flat)
             values = jax.tree.map(np.asarray, values)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+    except (TypeError, jax.errors.JAXIndexError):
         each = [fn(trees.take(flat, i)) for i in range(leading[0] * leading[1])]
         values = jax.tree.map(lambda *xs: np.stack(xs), *each)
     return jax.tree.map(lambda x: x.reshape(leading + x.shape[1:]), values)

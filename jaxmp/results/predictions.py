@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmp.results import export
-from jaxmp.support import checks, host, trees
+from jaxmp.support import checks, host, precision, trees
 
 _BATCH = 64  # draws that go through the model at once
 
@@ -79,7 +79,7 @@ def evaluate(problem: Any, draws: PyTree, key: Any) -> tuple[PyTree, PyTree, PyT
         pointwise = problem.pointwise_loglikelihood(q, predicted)
         return problem.mean_data(q, predicted), pointwise, simulated
 
-    with host.original_errors():
+    with host.original_errors(), precision.full():
         distinct = _batched(problem.forward, trees.take(flat, is_new))
         predicted = trees.take(distinct, np.cumsum(is_new) - 1)
         values = _batched(assess, flat, predicted, keys)

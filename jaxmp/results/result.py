@@ -199,8 +199,8 @@ class Result:
         return derived.original(self.draws, self.added)
 
     def variables(self) -> dict[str, np.ndarray]:
-        """Each array of draws under its name, with any angle centred on its circular mean."""
-        arrays = self._named()
+        """Each array of numbers under its name, with any angle centred on its circular mean."""
+        arrays = {name: x for name, x in self._named().items() if x.dtype.kind not in "mMOSU"}
         for name in arrays.keys() & (self.periods or {}).keys():
             arrays[name] = export.around_mean(arrays[name], *(self.periods or {})[name])
         return arrays

@@ -15,7 +15,7 @@ from jaxmp.support import storage
 from jaxmp.support.storage import CheckpointError
 from jaxmp.support.version import __version__
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "jaxmp result"
 _GROUPS = {"draws": "posterior", "stats": "sample_stats"}
 _TREES = ("estimate", "estimate_error", "means", "errors", "parameters", "state", "periods")
@@ -25,6 +25,7 @@ _LISTS = ("warnings", "added", "evidence")
 
 def write(path: str | os.PathLike[str], result: Any, groups: dict[str, Any]) -> None:
     """`groups` are ArviZ's. If there are none, the result has no draws."""
+    import h5netcdf
     import xarray
 
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
@@ -32,9 +33,10 @@ def write(path: str | os.PathLike[str], result: Any, groups: dict[str, Any]) -> 
     path = pathlib.Path(path).expanduser()
     if path.is_dir():
         raise ValueError(f"path {path} is a folder: give the name of a file, such as 'run.nc'.")
+    _check_storable(result.draws)
     trees = {name: getattr(result, name) for name in _TREES}
     # Draws lie in ArviZ's groups. Here they leave only their structure, types and shapes.
-    trees |= {name: jax.tree.map(lambda x: x[:, :0], getattr(result, name)) for name in _GROUPS}
+    trees |= {name: jax.tree.map(_outline, getattr(result, name)) for name in _GROUPS}
     arrays: dict[str, Any] = {}
     facts = {name: getattr(result, name) for name in (*_FACTS, *_LISTS, "dims")} | {
         "modes": None if result.modes is None else result.modes.to_dict("list"),
@@ -50,11 +52,34 @@ def write(path: str | os.PathLike[str], result: Any, groups: dict[str, Any]) -> 
     remarks |= {"warnings": "\n".join(result.warnings)}
     if result.evidence is not None:
         remarks |= dict(zip(("log_evidence", "log_evidence_error"), result.evidence, strict=True))
+    # HDF5 crashes the process after a write has failed, so it writes only to memory.
+    with h5netcdf.File(image := io.BytesIO(), "w") as file:
+        for name, data in (groups | {"jaxmp": own}).items():
+            store = xarray.backends.H5NetCDFStore(file, group=name, mode="w")
+            export.fit_names(data).assign_attrs(remarks).dump_to_store(store)
     path.parent.mkdir(parents=True, exist_ok=True)
     with storage.replacing(path) as new:
-        for i, (name, data) in enumerate((groups | {"jaxmp": own}).items()):
-            data = export.fit_names(data).assign_attrs(remarks)
-            data.to_netcdf(new, "a" if i else "w", group=name, engine="h5netcdf")
+        new.write_bytes(image.getbuffer())
+
+
+def _outline(x: np.ndarray) -> np.ndarray:
+    """Times stay whole, since netCDF changes their units."""
+    return x if x.dtype.kind in "mM" else x[:, :0]
+
+
+def _check_storable(draws: Any) -> None:
+    for path, x in jax.tree.leaves_with_path(draws):
+        for key in (part.key for part in path if isinstance(part, jax.tree_util.DictKey)):
+            if storage.plain_key(key) != key:
+                raise ValueError(
+                    f"The draws have the key {key!r}, which a file cannot hold: use text, numbers "
+                    "or tuples of them as keys, or pickle the result."
+                )
+        if x.dtype == object:
+            raise ValueError(
+                f"The draws{jax.tree_util.keystr(path)} are Python objects, which a file cannot "
+                "hold: make them numbers, text or np.datetime64, or pickle the result."
+            )
 
 
 def read(path: pathlib.Path) -> dict[str, Any]:
@@ -89,7 +114,7 @@ def _fields(file: Any) -> dict[str, Any]:
     for name, group in _GROUPS.items() if facts["names"] else ():
         like, structure = jax.tree.flatten(fields[name])
         names = facts["names"][group] if name == "draws" else sorted(facts["names"][group])
-        values = [file[group][x][...].astype(y.dtype) for x, y in zip(names, like, strict=True)]
+        values = [_values(file[group][x], y) for x, y in zip(names, like, strict=True)]
         fields[name] = jax.tree.unflatten(structure, values)
     if _checksum([fields[name] for name in _GROUPS]) != facts["crc32"]:
         raise ValueError("its draws fail their checksum")
@@ -98,8 +123,14 @@ def _fields(file: Any) -> dict[str, Any]:
     return fields | {"modes": None if facts["modes"] is None else pandas.DataFrame(facts["modes"])}
 
 
+def _values(stored: Any, outline: np.ndarray) -> np.ndarray:
+    if outline.dtype.kind in "mM":
+        return outline
+    return (stored.asstr() if outline.dtype.kind == "U" else stored)[...].astype(outline.dtype)
+
+
 def _checksum(tree: Any) -> int:
     crc = 0
     for leaf in jax.tree.leaves(tree):
-        crc = zlib.crc32(np.where(leaf == leaf, leaf, leaf.dtype.type(0)).tobytes(), crc)
+        crc = zlib.crc32(np.where(leaf == leaf, leaf, np.zeros((), leaf.dtype)).tobytes(), crc)
     return crc

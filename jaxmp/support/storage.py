@@ -4,6 +4,7 @@ import collections
 import contextlib
 import os
 import pathlib
+import shutil
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -21,12 +22,19 @@ class CheckpointError(ValueError):
 
 @contextlib.contextmanager
 def replacing(path: pathlib.Path) -> Iterator[pathlib.Path]:
-    """A file to write, which then takes the place of `path`. A failure leaves `path` as it was."""
+    """A file to write, which then takes the place of `path`. A failure leaves `path` as it was.
+
+    A link stays a link, and a file keeps its permissions.
+    """
+    path = path.resolve()
     new = path.with_name(f".{path.name}.{os.getpid()}.new")
     try:
+        new.touch(0o600 if path.exists() else 0o666)
         yield new
         with open(new, "rb+") as file:
             os.fsync(file.fileno())
+        with contextlib.suppress(OSError):  # there is no old file, or the system has no modes
+            shutil.copymode(path, new)
         replace(new, path)
     finally:
         new.unlink(missing_ok=True)
@@ -56,10 +64,18 @@ def encode(node: PyTree, arrays: dict[str, np.ndarray]) -> Any:
     if type(node) in (list, tuple):
         return {type(node).__name__: values}
     if isinstance(node, dict):
-        keys = [key if isinstance(key := path[0].key, int) else str(key) for path, _ in children]
+        keys = [plain_key(path[0].key) for path, _ in children]
         return {"dict": list(zip(keys, values, strict=True))}
     names = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
     return {"fields": list(zip(names, values, strict=True))}
+
+
+def plain_key(key: Any) -> Any:
+    """A dict's key as JSON holds it: a number, a tuple of such keys, or else its text."""
+    if isinstance(key, tuple | list):
+        return tuple(map(plain_key, key))
+    key = key.item() if isinstance(key, np.number | np.bool) else key
+    return key if isinstance(key, int | float | None) else str(key)
 
 
 def decode(node: Any, arrays: Any) -> PyTree:
@@ -71,7 +87,7 @@ def decode(node: Any, arrays: Any) -> PyTree:
         return arrays[content]
     if kind in ("list", "tuple"):
         return {"list": list, "tuple": tuple}[kind](decode(x, arrays) for x in content)
-    items = {key: decode(x, arrays) for key, x in content}
+    items = {plain_key(key): decode(x, arrays) for key, x in content}
     if kind == "fields":
         return collections.namedtuple("Fields", list(items), rename=True)(*items.values())
     return items if list(items) == sorted(items) else collections.OrderedDict(items)

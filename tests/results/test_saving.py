@@ -1,9 +1,13 @@
 """Saved, pickled and mapped results."""
 
 import collections
+import datetime
 import json
+import os
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -11,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import xarray
 
 import jaxmp
 from jaxmp.results import export
@@ -29,7 +32,7 @@ def result():
     sampler = jaxmp.pcn(PROBLEM.loglikelihood, PRIOR)
     plain = jaxmp.sample(KEY, sampler, num_steps=400, num_warmup=0, num_chains=1)
     extras = {"method": "by hand", "warnings": ("Beware.",), "dims": {"a": ["side"]}}
-    return plain.replace(evidence=lambda: (-3.5, 0.1), modes=MODES, sampler=sampler, **extras)
+    return plain.replace(evidence=(-3.5, 0.1), modes=MODES, sampler=sampler, **extras)
 
 
 def assert_whole(found, result):
@@ -85,14 +88,12 @@ def test_any_draws_come_back_as_they_were(draws, tmp_path):
 
 def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):
     result.save(path := tmp_path / "run.nc")
-    before, write = path.read_bytes(), xarray.Dataset.to_netcdf
+    before = path.read_bytes()
 
-    def fail(data, *args, group, **options):
-        if group == "jaxmp":
-            raise OSError(28, "No space left on device")
-        write(data, *args, group=group, **options)
+    def fail(descriptor):
+        raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(xarray.Dataset, "to_netcdf", fail)
+    monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(OSError, match="No space"):
         result.save(path)
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == before
@@ -173,3 +174,67 @@ def test_any_labels_of_the_data_reach_a_file(result, index, tmp_path):
         data = export.arviz().from_netcdf(str(tmp_path / name))
         assert len(set(data.observed_data["y"].indexes[data.observed_data["y"].dims[0]])) == 2
         assert np.isfinite(export.arviz().loo(data).se)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no limit on a file's size")
+def test_a_full_disk_only_raises(tmp_path):
+    code = """
+import resource, sys, numpy as np
+from tests.helpers import result_of
+result = result_of(np.ones((4, 2000, 20)))
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+try:
+    result.save(sys.argv[1])
+except OSError as error:
+    print(error.strerror)
+"""
+    command = [sys.executable, "-c", code, tmp_path / "big.nc"]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=DATA.parents[2])
+    assert (run.returncode, run.stdout) == (0, "File too large\n") and not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(os.name == "nt", reason="it needs POSIX links and modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_keeps_a_link_and_the_files_mode(mode, result, tmp_path):
+    (link := tmp_path / "latest.nc").symlink_to(target := tmp_path / "run.nc")
+    result_of(np.ones((1, 2))).save(link)
+    target.chmod(mode)
+    result.save(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == mode
+    assert_whole(jaxmp.load(target), result)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [[(0, 1), (1, 0)], [0.5, 10.0], [np.int64(1), np.int64(2)], [("a", (1, 2.5)), ("b", (0, 0))]],
+)
+def test_dict_keys_come_back(keys, tmp_path):
+    draws = {key: RNG.normal(size=(2, 9)) for key in keys}
+    result_of(draws).save(tmp_path / "run.nc")
+    found = jaxmp.load(tmp_path / "run.nc").draws
+    assert list(found) == keys and all(np.array_equal(found[x], draws[x]) for x in keys)
+
+
+@pytest.mark.parametrize(
+    "draws", [{datetime.date(2020, 1, 1): np.ones((2, 9))}, {"a": np.full((2, 9), None)}]
+)
+def test_what_a_file_cannot_hold_is_refused(draws, tmp_path):
+    with pytest.raises(ValueError, match="cannot hold"):
+        result_of(draws).save(tmp_path / "run.nc")
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda q: "é",
+        lambda q: "湿" if q > 0 else "dry",
+        lambda q: np.datetime64("2020-01-01") + int(100 * q),
+        lambda q: np.timedelta64(int(1e6 * q), "ms") if q > 0 else np.timedelta64("NaT", "ms"),
+    ],
+)
+def test_text_and_times_from_map_come_back(fn, tmp_path):
+    mapped = result_of(RNG.normal(size=(2, 9))).map(lambda q: {"new": fn(q)})
+    mapped.save(tmp_path / "run.nc")
+    found = jaxmp.load(tmp_path / "run.nc")
+    np.testing.assert_array_equal(found.draws["new"], mapped.draws["new"], strict=True)
+    assert list(found.summary().index) == ["position"]

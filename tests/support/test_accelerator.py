@@ -12,7 +12,7 @@ import jaxmp
 from jaxmp.chains import executor, loop, starts
 from jaxmp.moves import batches
 from jaxmp.support import accelerator, host
-from tests.helpers import KEY, assert_same, everything, normal, zoo
+from tests.helpers import KEY, assert_same, everything, normal, result_of, zoo
 
 A = jnp.array([[1.0, 0.2, 0], [0, 1, 0.3], [0.1, 0, 1]])
 
@@ -141,3 +141,19 @@ def test_a_mesh_takes_the_gpus_of_several_nodes():
     gpus = [Gpu(i) for i in range(4)]
     mesh = jax.sharding.Mesh(np.array(gpus), ("cloud",))
     assert list(batches.line_of_devices(mesh).devices) == gpus
+
+
+def test_a_module_predicts_at_full_precision():
+    seen = set()
+
+    class Forward(Root):
+        def __call__(self, q):
+            seen.add(jax.config.jax_default_matmul_precision)
+            return self.matrix @ q
+
+    problem = jaxmp.InverseProblem(Forward(A), jaxmp.Gaussian(jnp.zeros(3), 1.0), jnp.ones(3), 1.0)
+    assert precisions(problem.pointwise_loglikelihood, A[0]) == {"HIGHEST"}
+    assert precisions(problem.simulate, KEY, A[0]) == {"HIGHEST"}
+    seen.clear()
+    result_of(np.ones((1, 2, 3), "float32")).to_arviz(problem, key=KEY)
+    assert seen == {"highest"}

@@ -1,6 +1,5 @@
 """The results of the route by emulation: exact draws, or the emulator's, and their warnings."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxmp.diagnostics.batch_means import Batches
 from jaxmp.diagnostics.mixing import Worst
 from jaxmp.fitting.emulation import evidence
 from jaxmp.fitting.emulation.annealing import Annealer
+from jaxmp.fitting.emulation.archive import Archive
 from jaxmp.fitting.emulation.doubts import doubts
 from jaxmp.fitting.emulation.emulator import Emulator
 from jaxmp.fitting.emulation.kernel import Corrected
@@ -38,6 +38,16 @@ def method(rounds: Rounds, learning: Learning, chains: Chains) -> str:
     return line
 
 
+def _promise(archive: Archive) -> str:
+    """The rule of three: n draws all miss a share of 3 / n with a chance of e⁻³."""
+    if (count := archive.num_explored) <= 3 or not archive.space.is_few:
+        return "no search for other modes, so any could be missed"
+    return (
+        f"{count:,} runs from the prior would reach any basin with over {300 / count:.2g}% of the "
+        "prior, 19 times in 20, and a narrower mode could be missed"
+    )
+
+
 def exact(request: Request, task: Correction, chains: Chains) -> Result:
     rounds, archive, prior = task.rounds, task.rounds.archive, request.prior
     is_late = request.session.is_interrupted or request.session.seconds_left <= 0
@@ -60,7 +70,7 @@ def exact(request: Request, task: Correction, chains: Chains) -> Result:
     result = _result(request, rounds, task.learning, task.draws(chains), stats, last).replace(
         is_complete=is_complete,
         sampler=Whitened(jax.tree.map(jnp.asarray, kernel), prior),
-        method=method(rounds, task.learning, chains),
+        method=f"{method(rounds, task.learning, chains)}; {_promise(archive)}",
     )
     assert task.learning.trained is not None
     annealer = Annealer(np.random.default_rng(0), archive.space, task.learning.trained.surrogate)
@@ -68,7 +78,7 @@ def exact(request: Request, task: Correction, chains: Chains) -> Result:
     errors = chains.errors[np.isfinite(chains.errors)].astype(float)
     correction = evidence.bridge(chains.tests, errors, ess) if errors.size else np.full(2, np.nan)
     correction[0] += log_normaliser(request.loglikelihood_fn) + math.log1p(DEFENSIVE)
-    total = _Evidence(annealer, chains.log_mass, correction)
+    total = _evidence(annealer, chains.log_mass, correction)
 
     found = Worst(chains.ess, 0, chains.r_hat, 0)
     messages = [] if task.is_met(chains) else [shortfall(request, result, found)]
@@ -81,7 +91,7 @@ def exact(request: Request, task: Correction, chains: Chains) -> Result:
         )
     return result.replace(
         warnings=(*result.warnings, *messages),
-        evidence=total() if archive.space.is_few else total,
+        evidence=total,
         modes=_modes(annealer, chains, rows.inputs, places, ess),
     )
 
@@ -117,11 +127,11 @@ def approximate(key: PRNGKeyArray, request: Request, rounds: Rounds, learning: L
         errors = np.full(1, np.inf) if learning.held_out is None else learning.held_out.errors
         doubt = np.mean(errors[~np.isnan(errors)] ** 2) if not np.isnan(errors).all() else np.inf
         correction = np.array([log_normaliser(request.loglikelihood_fn), doubt])
-        total = _Evidence(annealer, evidence.importance(annealer, emulator.cloud), correction)
+        total = _evidence(annealer, evidence.importance(annealer, emulator.cloud), correction)
     message = f"infer {cause} after {count}, too few for exact draws. These are {line}.{cure}"
     return result.replace(
         is_complete=not session.is_interrupted and session.seconds_left > 0,
-        method=line,
+        method=line if learning.trained is None else f"{line}; {_promise(rounds.archive)}",
         warnings=(*result.warnings, message),
         evidence=total or (math.nan, math.nan),
     )
@@ -154,18 +164,11 @@ def _result(
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Evidence:
+def _evidence(annealer: Annealer, emulated: Any, correction: Any) -> tuple[float, float]:
     """The emulator's log evidence plus a correction. Each is a value and a variance."""
-
-    annealer: Annealer
-    emulated: np.ndarray
-    correction: np.ndarray
-
-    def __call__(self) -> tuple[float, float]:
-        own = self.emulated if self.annealer.space.is_few else evidence.annealed(self.annealer)
-        value, variance = own + self.correction
-        return float(value), math.sqrt(variance)
+    own = emulated if annealer.space.is_few else evidence.annealed(annealer)
+    value, variance = own + correction
+    return float(value), math.sqrt(variance)
 
 
 def _modes(annealer: Annealer, chains: Chains, inputs: Any, places: np.ndarray, ess: float) -> Any:

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxmp.chains.driver import Session
 from jaxmp.diagnostics.advice import SamplingWarning
-from jaxmp.fitting import abilities, guesses
+from jaxmp.fitting import abilities, guesses, repeats
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.inference import (
     by_emulation,
@@ -163,14 +163,14 @@ def _choices(key: PRNGKeyArray, request: Request) -> dict[str, Any]:
     likelihood = Likelihood(
         request.loglikelihood_fn, request.prior, request.batch_size, request.mesh
     )
+    checked = repeats.check(key, request.loglikelihood_fn, request.prior, request.max_evaluations)
     fault, centred, limit = None, None, _TRIAL_SHARE * request.max_evaluations
     if request.has_gradient:
         fault = trial.fault_of_gradient(rng, likelihood, limit)
         centred = None if fault else centring.choose(rng, request, likelihood, limit)
     route = _route(request.replace(has_gradient=request.has_gradient and fault is None))
+    likelihood.count(*checked, 0)
     choices = {"route": route, "fault": fault, "centred": centred, "work": likelihood.tally[:2]}
-    if request.folder is not None and likelihood.is_outside:
-        record.warn_of_noise(rng, likelihood)
     record.write(request, choices)
     return choices
 

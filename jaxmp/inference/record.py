@@ -2,17 +2,13 @@
 
 import json
 import pathlib
-import warnings
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxmp.chains.checkpoints import fingerprint
 from jaxmp.chains.checkpoints.files import Folder
 from jaxmp.chains.loading import RESULT
-from jaxmp.diagnostics.advice import SamplingWarning
-from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.inference.request import Request
 from jaxmp.moves.weighing import evaluate
 from jaxmp.results.result import Result
@@ -81,18 +77,6 @@ def is_released(folder: pathlib.Path | None) -> bool:
     return (
         folder is not None and not (folder / _NAME).exists() and Folder(folder / "fit").has_head()
     )
-
-
-def warn_of_noise(rng: np.random.Generator, likelihood: Likelihood) -> None:
-    """Before any long work: a checkpoint knows a black box only by its values."""
-    first, second = likelihood(np.tile(rng.standard_normal(likelihood.size), (2, 1)))
-    if not fingerprint.same_values(first, likelihood.dtype.type(second)):
-        warnings.warn(
-            f"The model gave the log likelihoods {first:.7g} and {second:.7g} at one position, so "
-            "the draws will not be exact, and the checkpoint may not resume. Fix the model's seed.",
-            SamplingWarning,
-            stacklevel=4,
-        )
 
 
 def model_constants(request: Request) -> dict[str, Any]:

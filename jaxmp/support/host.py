@@ -95,6 +95,12 @@ def calls_host(fn: Callable[..., Any], *args: Any) -> bool:
     return has_host_model(jax.make_jaxpr(lambda *args: fn(*args))(*args).jaxpr)
 
 
+def num_workers(fn: Callable[..., Any], *args: Any) -> int:
+    """How many evaluations its black boxes make side by side."""
+    jaxpr = jax.make_jaxpr(lambda *args: fn(*args))(*args).jaxpr
+    return max((box.runner.width for box in black_boxes(jaxpr)), default=1)
+
+
 def run(jitted: Any, *args: Any) -> PyTree:
     """`jitted(*args)`, with its black boxes run on this thread, and their errors raised here."""
     models = black_boxes(jitted.trace(*args).jaxpr.jaxpr) if _black_boxes else []

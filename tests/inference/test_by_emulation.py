@@ -1,6 +1,8 @@
 """`infer` on a black-box forward map: exact draws in few runs, and no run lost."""
 
 import pickle
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +23,9 @@ def test_draws_and_evidence_are_right_and_every_run_is_counted():
     result = jaxmp.infer(KEY, simulator.problem(), ess=300)
     assert_right(result.draws, 300)
     assert abs(result.log_evidence - truth()[2]) < 4 * result.log_evidence_error < 0.2
-    assert result.num_evaluations == simulator.count == 64 * result.num_rounds < 1000
+    assert result.num_evaluations == simulator.count == 2 + 64 * (result.num_rounds - 1) < 1000
     assert result.modes.mass.tolist() == [1.0] and "emulator" in result.method
+    assert "64 runs from the prior would reach any basin with over 4.7%" in result.method
 
 
 @pytest.mark.slow
@@ -153,3 +156,39 @@ def test_it_goes_on_by_learning_where_emulating_does_not_pay():
     )
     assert "emulating did not pay" in result.method
     assert_right(result.draws, 300, (np.array([1, -1]) / 1.01, 101**-0.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 2])
+def test_given_runs_of_one_mode_hide_no_other(size):
+    def forward(q):
+        return np.c_[q[:, :1] ** 2, q[:, 1:]]
+
+    box, prior = jaxmp.black_box(forward, vectorized=True), jaxmp.Gaussian(jnp.zeros(size), 2.0)
+    q = np.c_[np.linspace(1, 3, 100), np.random.default_rng(0).normal(4, 0.3, 100)][:, :size]
+    problem = jaxmp.InverseProblem(box, prior, np.full(size, 4.0), 0.1)
+    result = jaxmp.infer(KEY, problem, runs=(q, forward(q)), ess=300)
+    assert abs((result.draws[..., 0] < 0).mean() - 0.5) < 4 * 0.5 / 300**0.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmp.SamplingWarning")
+@pytest.mark.parametrize(("limit", "batch_size"), [(200, 500), (701, None), (777, 50)])
+def test_max_evaluations_is_never_exceeded(limit, batch_size):
+    simulator, q = Decay(), np.random.default_rng(0).normal(size=(20, 2))
+    options = {"max_evaluations": limit, "batch_size": batch_size, "runs": (q, decay(q))}
+    result = jaxmp.infer(KEY, simulator.problem(), **options)
+    assert result.num_evaluations == simulator.count <= limit
+    assert np.isfinite(result.log_evidence) and "could be missed" in result.method
+
+
+@pytest.mark.slow
+def test_a_released_folder_keeps_its_runs_and_draws_and_is_extended(tmp_path):
+    path = shutil.copytree(
+        Path(__file__).parents[1] / "fitting/emulation/data/version-1", tmp_path / "run"
+    )
+    stored, simulator = jaxmp.load(path), Decay()
+    longer = jaxmp.infer(KEY, simulator.problem(), ess=400, checkpoint=path)
+    np.testing.assert_array_equal(longer.draws[:, : stored.num_steps], stored.draws)
+    assert longer.num_evaluations == stored.num_evaluations + simulator.count - 1
+    assert_right(longer.draws, 400)

@@ -117,14 +117,6 @@ def test_a_checkpoint_knows_its_data_however_large_the_likelihood(call, is_hidde
     assert_same(run(-1.0).draws, first.draws)
 
 
-def test_a_noisy_black_box_is_told_so_at_the_start(tmp_path):
-    rng, calls = np.random.default_rng(0), []
-    noisy = jaxmp.black_box(lambda q: calls.append(q) or 0.3 * rng.normal() - q[0] ** 2)
-    with pytest.raises(jaxmp.SamplingWarning, match="Fix the model's seed"):
-        jaxmp.infer(KEY, noisy, white(1), checkpoint=tmp_path)
-    assert len(calls) == 2
-
-
 @slow
 def test_one_run_has_one_r_hat_and_only_cures_that_its_caller_has():
     rough = lambda q: normal((q[1:] - jnp.sin(9 * q[0])) / 1e-3)

@@ -16,7 +16,8 @@ def doubts(archive: Archive, state: Learning) -> Iterator[str]:
     has_failed = np.isnan(archive.rows.loglikelihoods)
     if archive.num_failures:
         recent = len(has_failed) if state.held_out is None else state.held_out.places.min()
-        at_prior, nearby = has_failed[:BATCH].mean(), has_failed[recent:].sum()
+        at_prior = has_failed[archive.num_given :][:BATCH].mean()
+        nearby = has_failed[recent:].sum()
         if at_prior > _MANY_AT_PRIOR or nearby > _MANY_NEARBY * (len(has_failed) - recent):
             yield (
                 f"The model failed in {archive.num_failures:,} of {archive.num_evaluations:,} "

@@ -7,13 +7,13 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxmp.chains.checkpoints.saver import Saver
 from jaxmp.chains.driver import Session, drive
 from jaxmp.diagnostics.advice import SamplingWarning
-from jaxmp.fitting.emulation import saving
+from jaxmp.fitting import repeats
+from jaxmp.fitting.emulation import given, saving
 from jaxmp.fitting.emulation.archive import Archive
 from jaxmp.fitting.emulation.doubts import doubts
 from jaxmp.fitting.emulation.emulator import Emulator, seed_of
@@ -45,7 +45,8 @@ def emulate(
     Args:
         max_evaluations: a limit on the runs. With 0, it only fits `runs`, and calls no model.
         runs: an emulator's `runs`, or `(parameters, outputs)`, each stacked on a first axis. They
-            must be of this forward map, but may have been made for other data or another prior.
+            must be of this forward map, which a few runs check, but may have been made for other
+            data or another prior.
         batch_size: the runs in a round; by default, 64 or more, so that they fill the workers.
         checkpoint: a folder, which gets every round as it ends. The same call goes on from it.
         progress: whether to show a bar; by default, only in a terminal or a notebook.
@@ -74,6 +75,10 @@ def emulate(
     size = round_size(problem, batch_size)
     with Session.open(progress) as session, opened(key, problem, runs, checkpoint, limit) as store:
         task = Rounds(store, size, limit)
+        if not store.archive.num_explored:
+            store.archive.count(
+                *repeats.check(key, problem.loglikelihood, problem.prior, task.left)
+            )
         state = drive(task, store.stages["learning"], session, store.saver)
     emulator, messages = Emulator(store.archive, state), list(doubts(store.archive, state))
     if session.is_interrupted:
@@ -103,7 +108,7 @@ def opened(
         store = Store(archive, seed_of(key), saver)
         store.resume(may_run=limit > 0)
         if runs is not None:
-            archive.take_in(runs)
+            given.take_in(archive, runs, limit - archive.num_evaluations)
         yield store
 
 
@@ -111,6 +116,5 @@ def round_size(problem: InverseProblem, batch_size: int | None) -> int:
     """The user's, or the least multiple of the workers that is enough."""
     if batch_size is not None:
         return checks.count("batch_size", batch_size)
-    jaxpr = jax.make_jaxpr(lambda q: problem.forward(q))(problem.prior.shapes).jaxpr
-    width = max((box.runner.width for box in host.black_boxes(jaxpr)), default=1)
+    width = host.num_workers(problem.forward, problem.prior.shapes)
     return width * math.ceil(_FEWEST_A_ROUND / width)

@@ -116,13 +116,17 @@ class Rounds(Task[Learning]):
         """
         if self.left < 1 or self.is_exhausted(state):
             return True
-        if state.held_out is None or state.num_arrived <= BATCH:
+        if state.held_out is None or state.num_arrived <= BATCH or self._must_explore():
             return False
         if self._is_climbing(state) or (self.will_draw and not self.is_worth_drawing(state)):
             return False
         time = self.correlation_time(state)
         ess = min(self.ess, self.left / time) if self.will_draw else self.ess
         return ess * (time - 1) < self.archive.num_evaluations / 2
+
+    def _must_explore(self) -> bool:
+        """Runs that were handed in may all lie in one mode, so they replace none from the prior."""
+        return self.archive.num_given > 0 and self.archive.num_explored < BATCH and self.left >= 1
 
     def _is_climbing(self, state: Learning) -> bool:
         """Whether the last rounds have made headway towards a peak that the particles lack."""
@@ -133,7 +137,7 @@ class Rounds(Task[Learning]):
     def _is_stale(self, state: Learning) -> bool:
         rows, count = self.archive.rows, len(self.archive)
         usable = np.sum(np.isfinite(rows.loglikelihoods) & np.isfinite(rows.inputs).all(axis=1))
-        if count == state.num_fitted or usable < _FEWEST_RUNS:
+        if count == state.num_fitted or usable < _FEWEST_RUNS or self._must_explore():
             return False
         is_cheap = self.archive.space.is_few and count < training.capacity(self.archive.space)
         due = state.num_fitted + BATCH // 2 if is_cheap else _GROWTH * state.num_fitted
@@ -142,12 +146,13 @@ class Rounds(Task[Learning]):
     def _run(self, rng: np.random.Generator, state: Learning) -> Learning:
         archive, space, (trained, cloud) = self.archive, self.archive.space, state[:2]
         count = int(min(self.size, self.left))
-        if trained is None or cloud is None:
+        if trained is None or cloud is None or self._must_explore():
             white = rng.standard_normal((count, space.prior.white_size), space.prior.dtype)
-            if self.starts is not None and not archive.num_evaluations:
-                starts = rng.permutation(self.starts)[: (count + 1) // 2]
-                white[: len(starts)] = starts
+            if self.starts is not None and not archive.num_explored:
+                starts = rng.permutation(self.starts)[: count // 2]
+                white[: len(starts)], count = starts, count - len(starts)
             archive.run(white)
+            archive.num_explored += count
             return state
         annealer = Annealer(rng, space, trained.surrogate)
         if space.is_few and len(archive) > state.num_fitted:  # these particles have been used

@@ -17,11 +17,11 @@ from jaxmp.fitting.emulation.surrogate import Code, Surrogate
 from jaxmp.fitting.emulation.training import Trained
 from jaxmp.support import trees
 
-FORMAT, VERSION = "jaxmp emulator", 1
+FORMAT, VERSION = "jaxmp emulator", 2
 _STORED = Chains, Cloud, Code, Reference, HeldOut, Kernel, Learning, Regression, Surrogate, Trained
 _CLASSES = {kind._fields: kind for kind in _STORED}
 _MOST_SHOWN = 2**20  # bytes, which each save writes again
-_COUNTS = ("num_given", "num_rounds", "num_failures")
+_COUNTS = ("num_given", "num_rounds", "num_failures", "num_checks", "num_explored")
 
 
 class Store:
@@ -68,6 +68,11 @@ class Store:
         count = facts["num_draws"]
         tables = jax.tree.leaves(archive.tables)
         folder.read_draws(facts, [table.grow(count)[None] for table in tables])
+        # Version 1 made no checks, and left the prior after a round, or at once with given runs.
+        facts = {
+            "num_checks": 0,
+            "num_explored": min(count, BATCH) * (not facts["num_given"]),
+        } | facts
         for name in _COUNTS:
             setattr(archive, name, facts[name])
 

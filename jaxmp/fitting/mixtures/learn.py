@@ -18,7 +18,7 @@ from jaxmp.chains.driver import Session, Task, drive
 from jaxmp.chains.processes import Team
 from jaxmp.chains.progress import Status
 from jaxmp.diagnostics.advice import SamplingWarning
-from jaxmp.fitting import abilities
+from jaxmp.fitting import abilities, repeats
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.mixtures import saving
 from jaxmp.fitting.mixtures.complaints import complaints
@@ -31,6 +31,7 @@ from jaxmp.fitting.modes.weighing import Weigher
 from jaxmp.measures import noise
 from jaxmp.measures.references import WhiteNoiseMap, check_prior
 from jaxmp.moves.batches import line_of_devices
+from jaxmp.moves.roles import Work
 from jaxmp.support import checks, densities, trees
 from jaxmp.support.trees import LogDensity
 
@@ -86,13 +87,15 @@ def learn(
         fewest = population or FEWEST_PARTICLES
         max_evaluations = checks.count("max_evaluations", max_evaluations, fewest)
     with Session.open(progress) as session:
+        spare = max_evaluations and max_evaluations - fewest
+        checked = repeats.check(checks.key(key), fn, prior, spare)
         fit, messages = fitted(
             checks.key(key),
             fn,
             prior,
             session,
             abilities.may_use_gradient(fn, prior, gradient),
-            max_evaluations,
+            max_evaluations and max_evaluations - checked.evaluations,
             checkpoint,
             population,
             None if batch_size is None else checks.count("batch_size", batch_size),
@@ -100,7 +103,8 @@ def learn(
         )
     for message in messages:
         warnings.warn(message, SamplingWarning, stacklevel=2)
-    return fit
+    total = checked.then(Work(fit.num_evaluations, fit.num_rounds))
+    return trees.replace(fit, num_evaluations=total.evaluations, num_rounds=total.rounds)
 
 
 def fitted(

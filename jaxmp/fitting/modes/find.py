@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jaxmp.chains.driver import Session, Task, drive
 from jaxmp.chains.progress import Status
 from jaxmp.diagnostics.advice import SamplingWarning
-from jaxmp.fitting import abilities, guesses
+from jaxmp.fitting import abilities, guesses, repeats
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.modes import climbing, multistart, valleys
 from jaxmp.fitting.modes.evolution import FULL_SIZE
@@ -70,15 +70,19 @@ def find_modes(
         max_evaluations = checks.count("max_evaluations", max_evaluations, _FEWEST_EVALUATIONS)
     starts = getattr(model, "starts", None) if starts is None else starts
     with Session.open(progress) as session:
+        spent, rounds = repeats.check(key, fn, prior, max_evaluations)
         summits = search(
             key,
             fn,
             prior,
             gradient=abilities.may_use_gradient(fn, prior, gradient),
             starts=guesses.white_starts(key, prior, starts),
-            max_evaluations=max_evaluations,
+            max_evaluations=max_evaluations and max_evaluations - spent,
             session=session,
         )
+    spent, rounds = spent + summits.num_evaluations, rounds + summits.num_rounds
+    tally = summits.tally._replace(evaluations=spent, rounds=rounds)
+    summits = dataclasses.replace(summits, tally=tally)
     if session.is_interrupted:
         warnings.warn("Interrupted: the search is incomplete.", SamplingWarning, stacklevel=2)
         return summits

@@ -47,6 +47,7 @@ def black_box(
             program, on `close()`, or at the end of a `with` block.
         executor: run it on any `concurrent.futures.Executor`, such as Dask's or mpi4py's. Then
             `workers` says how many evaluations it runs at once, so that they are all kept busy.
+            Those two and Python's own pools are asked by default.
         on_error: if `fn` raises, kills its worker or times out, "raise" stops the run with
             a `ModelError`. "reject" gives that proposal no weight and counts it in
             `num_nonfinite`: the chain then samples the target cut down to where `fn` works.
@@ -89,7 +90,7 @@ def _runner(
     if executor is not None:
         if not hasattr(executor, "submit"):
             raise TypeError("executor must be a concurrent.futures.Executor.")
-        width = 1 if workers is None else checks.count("workers", workers)
+        width = None if workers is None else checks.count("workers", workers)
         return OnExecutor(fn, executor, timeout, width)
     if workers is not None:
         from jaxmp.models.black_boxes.workers import Workers

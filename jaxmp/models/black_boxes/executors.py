@@ -12,13 +12,20 @@ from jaxmp.models.black_boxes.runners import ByValue, Failure, Runner, timed_out
 _LEAST_PATIENCE = 10.0  # seconds for a free worker to turn up, as after a restart
 
 
+def _width(executor: Any) -> int:
+    """How many tasks it says that it runs at once. The standard has no name for that."""
+    if hasattr(client := getattr(executor, "_client", executor), "nthreads"):  # Dask
+        return max(sum(client.nthreads().values()), 1)
+    return getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None) or 1
+
+
 class OnExecutor(Runner):
     """A timeout counts a task's own time, never its wait in the queue. It cannot end the task."""
 
     def __init__(
-        self, fn: Callable[[Any], Any], executor: Any, timeout: float | None, width: int
+        self, fn: Callable[[Any], Any], executor: Any, timeout: float | None, width: int | None
     ) -> None:
-        self.width = width
+        self.width = width or _width(executor)
         is_dask = any(x.__module__.startswith("distributed.") for x in type(executor).__mro__)
         # Unless told, Dask answers a task that it has seen before with the old value or error.
         self._options = {"pure": False} if is_dask else {}

@@ -92,3 +92,29 @@ def test_a_table_keeps_its_rows_when_it_moves_to_disk(monkeypatch):
     for part in np.split(rows, 20):
         table.grow(10)[:] = part
     np.testing.assert_array_equal(table.array, rows)
+
+
+def test_runs_of_another_model_are_refused():
+    q = np.linspace(-5, 5, 100)[:, None]  # 2q and q² agree at the best of them
+    square = jaxmp.InverseProblem(
+        jaxmp.black_box(np.square), jaxmp.Gaussian([0.0], 2.0), [4.0], 0.1
+    )
+    with pytest.raises(ValueError, match="not of this forward map"):
+        jaxmp.infer(KEY, square, runs=(q, 2 * q))
+    simulator, q = Decay(), np.random.default_rng(0).normal(size=(50, 2))
+    with pytest.raises(ValueError, match="not of this forward map"):
+        emulate(KEY, simulator.problem(), runs=(q, decay(q[:, ::-1])))
+    assert simulator.count == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_named", [True, False])
+def test_runs_serve_once_a_noise_level_joins_the_prior(is_named):
+    prior = jaxmp.Prior({"q": PRIOR, "noise": stats.lognorm(0.05, scale=0.05)})
+    box = jaxmp.black_box(lambda x: decay(x["q"]))
+    problem = jaxmp.InverseProblem(box, prior, DATA, lambda x: x["noise"])
+    q = truth()[0] + 3 * truth()[1] * np.random.default_rng(0).normal(size=(100, 2))
+    runs = {"q": q} if is_named else q, decay(q)
+    assert_right(emulate(KEY, problem, runs=runs, max_evaluations=0).sample(KEY, 500)["q"], 400)
+    with pytest.raises(ValueError, match="parameters of runs"):
+        emulate(KEY, problem, runs=({"noise": q[:, 0]}, decay(q)), max_evaluations=0)

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
@@ -191,6 +192,9 @@ def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: 
         result = result.replace(warnings=(f"The gradient was not used: {fault}.", *result.warnings))
     if not request.prior.is_proper:
         result = result.replace(evidence=None)
+    if request.keep is None and hasattr(request.model, "completed"):
+        drawn = request.model.completed(jax.random.fold_in(key, 2**30), result.draws)
+        result = result.replace(draws=drawn)
     if request.keep is None:
         result = result.replace(
             dims=getattr(request.model, "dims", None), periods=export.periods(request.prior)

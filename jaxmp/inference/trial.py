@@ -3,12 +3,14 @@
 import numpy as np
 
 from jaxmp.fitting.likelihood import Likelihood
+from jaxmp.fitting.modes import climbing
 
 _NUM_SEGMENTS, _MOST_HALVINGS = 8, 12
 _REACH = 0.3  # of a segment's ends from the prior's centre, in each coordinate's deviations
 _TOLERANCE = 0.05  # loose, since an adaptive solver's gradient is not quite that of its values
 _ROUNDINGS = 30  # of the values, below which a difference tells nothing
 _MODERATE = 1e8  # a log likelihood at which nothing need have overflowed
+_NUM_DRAWS, _NUM_CLIMBS, _NUM_STEPS = 16, 4, 40  # to learn whether a NaN lies at the posterior
 
 
 def fault_of_gradient(
@@ -21,7 +23,7 @@ def fault_of_gradient(
     """
     a, b = _REACH * rng.standard_normal((2, _NUM_SEGMENTS, likelihood.size))
     direction, eps = b - a, np.finfo(likelihood.dtype).eps
-    is_nan = np.zeros(_NUM_SEGMENTS, bool)
+    is_nan, has_climbed = np.zeros(_NUM_SEGMENTS, bool), False
 
     def at(t: np.ndarray) -> np.ndarray:
         """For each segment: the place along it, the value, and the slope."""
@@ -39,8 +41,10 @@ def fault_of_gradient(
         left, right = at(np.zeros(_NUM_SEGMENTS)), at(np.ones(_NUM_SEGMENTS))
         passes = np.zeros(_NUM_SEGMENTS, int)  # in a row: one may be chance
         for level in range(_MOST_HALVINGS):
-            if is_nan.any():
-                return "it is NaN where the likelihood is finite"
+            if is_nan.any() and not has_climbed:
+                if _is_nan_at_top(rng, likelihood, max_evaluations):
+                    return "it is NaN where the likelihood is finite"
+                has_climbed = True
             missed, allowed = gap(left, right)
             if level >= _MOST_HALVINGS // 2:  # across a kink, any slope between the ends' is right
                 allowed += (right[0] - left[0]) * np.abs(right[2] - left[2]) / 2
@@ -52,3 +56,25 @@ def fault_of_gradient(
             is_left = gap(left, middle)[0] > gap(middle, right)[0]
             left, right = np.where(is_left, left, middle), np.where(is_left, middle, right)
     return "it does not match the changes in the likelihood"
+
+
+def _is_nan_at_top(rng: np.random.Generator, likelihood: Likelihood, limit: float) -> bool:
+    """Whether the gradient is NaN at the best of some draws, or just uphill of their climb."""
+    limit -= likelihood.cost(1, True) + likelihood.cost(_NUM_SEGMENTS, True)
+    if likelihood.tally.evaluations + likelihood.cost(_NUM_DRAWS + _NUM_CLIMBS, True) > limit:
+        return True
+
+    def assess(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = likelihood.with_gradients(z)
+        return values - 0.5 * np.sum(z**2, axis=1), np.isnan(gradients).any(axis=1)
+
+    draws = rng.standard_normal((_NUM_DRAWS, likelihood.size))
+    heights, is_nan = assess(draws)
+    if is_nan.all():
+        return True
+    best = np.argsort(np.where(is_nan, np.inf, -heights))[:_NUM_CLIMBS]
+    top = climbing.uphill(rng, likelihood, draws[best], _NUM_STEPS, limit)
+    way = likelihood.with_gradients(top[None])[1][0] - top
+    steps = np.r_[0, np.geomspace(1e-3, 1, _NUM_SEGMENTS - 1)]
+    beyond = assess(top + np.outer(steps, np.nan_to_num(way / np.linalg.norm(way))))
+    return bool(np.r_[is_nan, beyond[1]][np.argmax(np.r_[heights, beyond[0]])])

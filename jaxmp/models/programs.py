@@ -11,10 +11,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
-from jaxmp.support import precision, trees
+from jaxmp.support import host, precision, trees
 
 
 class _Code:
@@ -47,17 +48,24 @@ class Trace:
 
     def __init__(self, fn: Callable[[PyTree], PyTree], inputs: PyTree) -> None:
         with precision.full(), jax.debug_key_reuse(False):
-            self._traced, self.shapes = jax.make_jaxpr(lambda x: fn(x), return_shape=True)(inputs)
+            traced, self.shapes = jax.make_jaxpr(lambda x: fn(x), return_shape=True)(inputs)
         leaves, structure = jax.tree.flatten(self.shapes)
         self.results, self._inputs = jax.tree.unflatten(structure, range(len(leaves))), inputs
-        self._constants = [jnp.asarray(x) for x in self._traced.consts]
+        # While a trace holds a NumPy array, JAX reads that array in the same precision, x64 or not.
+        self._constants = [jnp.asarray(x) for x in traced.consts]
+        self._jaxpr = traced.replace(consts=self._constants).jaxpr
 
-    def program(self, picked: PyTree) -> Program:
-        """The function that gives these of the `results`, and computes nothing else."""
+    def program(self, picked: PyTree, steep: tuple[str, ...] = ("sqrt",)) -> Program:
+        """The function that gives these of the `results`, and computes nothing else.
+
+        The operations named in `steep` get a slope of 0 at 0, in place of an infinite one. So the
+        root of a number that has underflowed, as a spectrum's does, puts no NaN in the gradient.
+        """
         wanted = sorted(set(jax.tree.leaves(picked)))
         jaxpr, constants, _ = self._cut(wanted, keep=[True] * len(jax.tree.leaves(self._inputs)))
         used = [x for x, is_used in zip(self._constants, constants, strict=True) if is_used]
-        return Program(used, _Code(jaxpr, self._inputs, jax.tree.map(wanted.index, picked)))
+        places = jax.tree.map(wanted.index, picked)
+        return Program(used, _Code(_levelled(jaxpr, steep), self._inputs, places))
 
     def reads(self, picked: PyTree) -> PyTree:
         """For each input, whether these of the `results` are computed from it."""
@@ -69,7 +77,32 @@ class Trace:
         return jax.tree.unflatten(jax.tree.structure(self._inputs), used)
 
     def _cut(self, wanted: list[int], keep: list[bool]) -> tuple[Any, list[bool], list[bool]]:
-        jaxpr = self._traced.jaxpr
-        is_wanted = [i in wanted for i in range(len(jaxpr.outvars))]
+        is_wanted = [i in wanted for i in range(len(self._jaxpr.outvars))]
         keep = [False] * len(self._constants) + keep
-        return partial_eval.dce_jaxpr_consts(jaxpr, is_wanted, keep)
+        return partial_eval.dce_jaxpr_consts(self._jaxpr, is_wanted, keep)
+
+
+def _levelled(part: Any, steep: tuple[str, ...]) -> Any:
+    """A program, or a parameter of one of its equations, with `_level_at_zero` for each `steep`."""
+    if type(part) is tuple:
+        return tuple(_levelled(x, steep) for x in part)
+    if not isinstance(part, Jaxpr | ClosedJaxpr):
+        return part
+    inner = part if isinstance(part, Jaxpr) else part.jaxpr
+    if not any(x.primitive.name in steep for x in host.equations(inner)):
+        return part
+    if not isinstance(part, Jaxpr):
+        return part.replace(jaxpr=_levelled(inner, steep))
+
+    def levelled(old: Any) -> Any:
+        if (name := old.primitive.name) not in steep:
+            return old.replace(params={k: _levelled(x, steep) for k, x in old.params.items()})
+        (new,) = jax.make_jaxpr(lambda x: _level_at_zero(x, name))(old.invars[0].aval).eqns
+        return old.replace(primitive=new.primitive, params=new.params)
+
+    return part.replace(eqns=[levelled(x) for x in part.eqns])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _level_at_zero(x: Array, name: str) -> Array:
+    return getattr(jax.lax, name)(jnp.where(x == 0, jax.lax.stop_gradient(x), x))

@@ -63,6 +63,7 @@ def evaluate(problem: Any, draws: PyTree, key: Any) -> tuple[PyTree, PyTree, PyT
     """The data's means, their pointwise log likelihoods and, given a key, simulated data."""
     leading, like = jax.tree.leaves(draws)[0].shape[:2], problem.prior.shapes
     if isinstance(like, dict) and isinstance(draws, dict) and like.keys() <= draws.keys():
+        like = like | {k: draws[k][0, 0] for k in getattr(problem, "discrete", ()) if k in draws}
         draws = {name: draws[name] for name in like}  # less any derived quantities
     flat = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[2:])), draws)
     if not trees.same_shapes(trees.take(flat, 0), like):
@@ -121,7 +122,7 @@ def groups(
             own = {name: observed[name].dims[: x.ndim - 2] for name, x in arrays.items()}
             found[group] = export.dataset(arrays, own, coords)
     for name, y in observed.items():  # a multivariate law has one log likelihood for each event
-        present[name] = y.notnull().all(y.dims[found["log_likelihood"][name].ndim - 2 :])
+        present[name] = y.notnull().any(y.dims[found["log_likelihood"][name].ndim - 2 :])
     return {group: _without_gaps(data, present) for group, data in found.items()}
 
 

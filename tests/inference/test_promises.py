@@ -40,6 +40,14 @@ GRADIENTS = {
     "a level set": (lambda q: normal((jnp.sum(q > 0) - 30) / 2), "does not match"),
     "the wrong sign": (lambda q: normal((wrong_slope(q) - 1) / 0.1), "does not match"),
     "NaN": (lambda q: normal(jnp.where(q > 0, jnp.sqrt(q), 0)), "is NaN"),
+    "NaN far away": (
+        lambda q: normal((q + 2) / 0.1) + jnp.where(q[0] < 0, jnp.sqrt(-q[0]), 0),
+        None,
+    ),
+    "NaN at the top": (
+        lambda q: normal((q - 2) / 0.1) + jnp.where(q[0] < 0, jnp.sqrt(-q[0]), 0),
+        "is NaN",
+    ),
     "flat": (lambda q: 0.0 * q[0], None),
     "faint": (lambda q: normal((q[0] - 1) / 1e4) - 1e3, None),
     "huge": (lambda q: normal(jnp.exp(40 * q[:5])), None),

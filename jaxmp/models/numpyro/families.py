@@ -26,13 +26,24 @@ _LEAST_SHAPE = 0.25  # of its stand-in, whose draws then span a dozen powers of 
 
 
 def transport(law: Any, shape: Shape) -> Transport:
-    """The map for values of this shape. A subclass with a density of its own is not its parent."""
+    """The map for values of this shape.
+
+    A map of our own serves only where the density and the support are both NumPyro's own code for
+    a known family. Any other law is read through its `log_prob` and NumPyro's plain transform.
+    """
     while isinstance(law, dist.ExpandedDistribution | dist.Independent):
         law = law.base_dist
-    owner = next(kind for kind in type(law).__mro__ if "log_prob" in vars(kind))
-    is_known = owner.__name__ in _KNOWN and owner.__module__.startswith("numpyro.")
-    known = _KNOWN[owner.__name__](law, shape) if is_known else None
-    return known or _any(law, shape)
+    density, support = (
+        next(x for x in (law, *type(law).__mro__) if name in vars(x))
+        for name in ("log_prob", "support")
+    )
+    is_plain = isinstance(support, type) and _is_numpyros(support, law.log_prob)
+    make = _KNOWN.get(getattr(density, "__name__", "")) if is_plain else None
+    return (make(law, shape) if make else None) or _any(law, shape)
+
+
+def _is_numpyros(*code: Any) -> bool:
+    return all(x.__module__.startswith("numpyro.") for x in code)
 
 
 def _located(quantile: Callable[[Array], Array]) -> Callable[[Any, Shape], Transport]:
@@ -51,6 +62,7 @@ def _gamma(law: Any, shape: Shape) -> Transport:
     in_logs = corrected(
         scalars.log_gamma(firm), lambda u: peak + a * u - firm * jnp.expm1(u), shape, ends
     )
+    in_logs = in_logs.given((law.concentration > 0) & (law.rate > 0))
     return in_logs.then(lambda u: scalars.positive(log_mean + u), lambda x: jnp.log(x) - log_mean)
 
 
@@ -58,7 +70,9 @@ def _logit_beta(a: Any, b: Any, shape: Shape, low: float, high: float) -> Transp
     a, b = _floats(a), _floats(b)
     log_prob = functools.partial(sticks.logit_beta_logdensity, a=a, b=b)
     near = corrected(scalars.logit_beta(a, b), log_prob, shape, [(low, -a), (high, b)])
-    return near._replace(point=lambda z: jnp.clip(near.point(z), low, high))
+    return near._replace(point=lambda z: jnp.clip(near.point(z), low, high)).given(
+        (a > 0) & (b > 0)
+    )
 
 
 def _next_to_one() -> float:
@@ -86,12 +100,16 @@ def _lkj(law: Any, shape: Shape) -> Transport:
 
 def _student(law: Any, shape: Shape) -> Transport:
     standard = corrected(scalars.student(_floats(law.df)), dist.StudentT(law.df).log_prob, shape)
-    return standard.affine(law.loc, law.scale)
+    return standard.affine(law.loc, law.scale).given(law.df > 0)
+
+
+def _uniform(law: Any, shape: Shape) -> Transport:
+    return exact(lambda z: scalars.uniform(z, law.low, law.high), shape).given(law.low <= law.high)
 
 
 def _weibull(law: Any, shape: Shape) -> Transport:
     k, unit = law.concentration, exact(scalars.exponential, shape)
-    return unit.then(lambda x: x ** (1 / k), lambda x: x**k).affine(0, law.scale)
+    return unit.then(lambda x: x ** (1 / k), lambda x: x**k).affine(0, law.scale).given(k > 0)
 
 
 def _solve(lower: Array, x: Array) -> Array:
@@ -99,16 +117,21 @@ def _solve(lower: Array, x: Array) -> Array:
     return jnp.vectorize(one, signature="(n,n),(n,k)->(n,k)")(lower, x)
 
 
+def _under_roots(shape: Shape, *roots: Array) -> Transport:
+    diagonals = [jnp.diagonal(x, axis1=-2, axis2=-1) for x in roots]
+    return functools.reduce(Transport.given, [x >= 0 for x in diagonals], white(shape))
+
+
 def _multivariate_normal(law: Any, shape: Shape) -> Transport:
-    loc, root = law.loc, law.scale_tril
-    return white(shape).then(
+    loc, root = law.loc, jnp.tril(law.scale_tril)
+    return _under_roots(shape, root).then(
         lambda z: loc + jnp.matvec(root, z), lambda x: _solve(root, (x - loc)[..., None])[..., 0]
     )
 
 
 def _matrix_normal(law: Any, shape: Shape) -> Transport:
-    rows, columns = law.scale_tril_row, law.scale_tril_column
-    return white(shape).then(
+    rows, columns = jnp.tril(law.scale_tril_row), jnp.tril(law.scale_tril_column)
+    return _under_roots(shape, rows, columns).then(
         lambda z: law.loc + rows @ z @ columns.mT,
         lambda x: _solve(columns, _solve(rows, x - law.loc).mT).mT,
     )
@@ -135,7 +158,10 @@ def _wishart(law: Any, shape: Shape, is_inverse: bool = False) -> Transport:
         return jnp.concatenate([squares.whiten(parts(x)[0]), parts(x)[1]], -1)
 
     free = (*shape[:-2], size * (size + 1) // 2)
-    return Transport(free, point, whiten, lambda x: squares.excess(parts(x)[0]))
+    bartlett = _under_roots(free, law.scale_tril).given(squares.is_valid)
+    return bartlett._replace(
+        point=point, whiten=whiten, excess=lambda x: squares.excess(parts(x)[0])
+    )
 
 
 def _random_walk(law: Any, shape: Shape) -> Transport:
@@ -143,7 +169,16 @@ def _random_walk(law: Any, shape: Shape) -> Transport:
     return steps.then(lambda x: jnp.cumsum(x, -1), lambda x: jnp.diff(x, prepend=0))
 
 
-def _transformed(law: Any, shape: Shape) -> Transport:
+def _transformed(law: Any, shape: Shape) -> Transport | None:
+    """Each step must be one-to-one on all that reaches it, as it is in NumPyro's named laws."""
+    reaches = law.base_dist.support
+    for step in (x for each in law.transforms for x in getattr(each, "parts", [each])):
+        domain = stand_ins.elementwise(step.domain)
+        is_onto = domain is constraints.real or domain is stand_ins.elementwise(reaches)
+        is_named = type(law) is not dist.TransformedDistribution and _is_numpyros(type(law))
+        if not is_named and not (is_onto and _is_numpyros(type(step))):
+            return None
+        reaches = step.codomain
     whole = dist.transforms.ComposeTransform(law.transforms)
     return transport(law.base_dist, tuple(whole.inverse_shape(shape))).then(whole, whole.inv)
 
@@ -155,7 +190,7 @@ def _folded(law: Any, shape: Shape) -> Transport | None:
     if not is_symmetric or checks.is_traced(base.loc) or np.any(np.asarray(base.loc)):
         return None
     whole, half = transport(base, shape), exact(scalars.half_normal, shape)
-    return half.then(whole.point, whole.whiten)._replace(excess=whole.excess)
+    return half.then(whole.point, whole.whiten)._replace(excess=whole.excess).given(whole.is_valid)
 
 
 def _any(law: Any, shape: Shape) -> Transport:
@@ -163,19 +198,26 @@ def _any(law: Any, shape: Shape) -> Transport:
     support = stand_ins.elementwise(law.support)
     if support is constraints.circular or support is constraints.sphere:
         return _direction(law, shape, is_angle=support is constraints.circular)
-    to_support = dist.biject_to(law.support)
-    near = stand_ins.unconstrained(law, support)
+    to_support = stand_ins.onto(law.support)
+    return through(to_support, stand_ins.unconstrained(law, law.support), law, shape)
+
+
+def through(to_support: Any, near: scalars.StandIn, law: Any, shape: Shape) -> Transport:
+    """With `near` for the law of the unconstrained value."""
+
+    def log_density(x: Array) -> Scalar:
+        u = to_support.inv(x)
+        value = jnp.sum(near.logdensity(u)) - jnp.sum(to_support.log_abs_det_jacobian(u, x))
+        return jnp.where(jnp.isfinite(u).all(), value, -jnp.inf)  # or rounded onto the boundary
 
     def excess(x: Array) -> Scalar:
-        u = to_support.inv(x)
-        log_det = to_support.log_abs_det_jacobian(u, x)
-        value = jnp.sum(law.log_prob(x)) + jnp.sum(log_det) - jnp.sum(near.logdensity(u))
-        return jnp.where(jnp.isinf(u).any(), -jnp.inf, value)  # rounded onto the boundary
+        own = log_density(x)
+        return jnp.where(own == -jnp.inf, own, jnp.sum(law.log_prob(x)) - own)
 
     free = Transport(
         tuple(to_support.inverse_shape(shape)), near.point, lambda u: near.whiten(u)[0]
     )
-    return free.then(to_support, to_support.inv)._replace(excess=excess)
+    return free.then(to_support, to_support.inv)._replace(excess=excess, log_density=log_density)
 
 
 def _direction(law: Any, shape: Shape, is_angle: bool) -> Transport:
@@ -204,7 +246,7 @@ _KNOWN: dict[str, Callable[[Any, Shape], Transport | None]] = {
     "Logistic": _located(scalars.logistic),
     "Gumbel": _located(scalars.gumbel),
     "Exponential": lambda law, shape: exact(scalars.exponential, shape).affine(0, 1 / law.rate),
-    "Uniform": lambda law, shape: exact(lambda z: scalars.uniform(z, law.low, law.high), shape),
+    "Uniform": _uniform,
     "Weibull": _weibull,
     "Gamma": _gamma,
     "Beta": _beta,

@@ -15,6 +15,7 @@ from jaxmp.measures import noise
 from jaxmp.measures.references import WhiteNoiseMap, conform_to
 from jaxmp.models.data import Labels
 from jaxmp.models.programs import Program
+from jaxmp.results import derived, export
 from jaxmp.support import checks, trees
 from jaxmp.support.densities import density
 from jaxmp.support.labels import Label
@@ -28,7 +29,8 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Nu
 
     A position is a dict of its latent and deterministic sites. Each latent site is made from white
     noise and the sites before it, so it does not matter whether the model was written centred.
-    Discrete sites are summed out. The model and its data are read once, now.
+    Discrete sites are summed out, and `infer` draws them afterwards from their posterior. The model
+    and its data are read once, now.
 
     Examples:
         >>> import numpyro, numpyro.distributions as dist
@@ -187,11 +189,38 @@ class NumPyroModel(trees.Node):
         """The names of the axes of each site that lies in a plate, for ArviZ."""
         axes = self.prior.reading.facts.axes
         taken = (None, "chain", "draw", *axes)
+        drawn = sorted({*self.prior.shapes, *self.prior.reading.discrete_names} & axes.keys())
         return {
-            site: [f"{site}_dim_{i}" if x in taken else x for i, x in enumerate(axes[site])]
-            for site in self.prior.shapes
-            if any(axes.get(site, ()))
+            name: [f"{name}_dim_{i}" if x in taken else x for i, x in enumerate(axes[site])]
+            for site, name in zip(drawn, export.named(dict.fromkeys(drawn, 0)), strict=True)
+            if any(axes[site])
         }
+
+    @property
+    def discrete(self) -> list[str]:
+        """The names of the sites that are summed out."""
+        return list(self.prior.reading.facts.discrete)
+
+    def completed(self, key: PRNGKeyArray, draws: Position) -> Position:
+        """Draws shaped (chain, draw, ...), with the discrete sites drawn from their posterior.
+
+        The deterministic sites that read them come too. `infer` calls this on its draws.
+        """
+        latent = {name: draws[name] for name in self.prior.reading.latent_shapes}
+        leading = jax.tree.leaves(latent)[0].shape[:2]
+        if not self.discrete or not all(leading):
+            return draws
+
+        def one(row: tuple[Position, Array, Array]) -> Position:
+            own = jax.random.fold_in(jax.random.fold_in(checks.key(key), row[1]), row[2])
+            return self.prior.reading.draw_discrete(own, row[0])
+
+        return draws | derived.at_each(one, (latent, *np.indices(leading)))
+
+    def _given(self, q: Position) -> dict[str, Array]:
+        """The latent sites, and the discrete ones if q has them."""
+        known = {name: q[name] for name in self.discrete} if set(self.discrete) <= set(q) else {}
+        return self.prior.latent("q", q) | known
 
     @property
     def data(self) -> dict[str, np.ndarray]:
@@ -215,7 +244,7 @@ class NumPyroModel(trees.Node):
 
     def forward(self, q: Position) -> dict[str, Array]:
         """The mean of each observed site."""
-        return self.prior.reading.means(self.prior.latent("q", q))
+        return self.prior.reading.means(self._given(q))
 
     def mean_data(self, q: Position, predicted: dict[str, Array]) -> dict[str, Array]:
         return predicted
@@ -226,7 +255,7 @@ class NumPyroModel(trees.Node):
 
     def simulate(self, key: PRNGKeyArray, q: Position, predicted: Any = None) -> dict[str, Array]:
         """New data for each observed site."""
-        return self.prior.reading.simulate(checks.key(key), self.prior.latent("q", q))
+        return self.prior.reading.simulate(checks.key(key), self._given(q))
 
     def __reduce__(self) -> Any:
         return _read_again, (self.prior.reading.source,)

@@ -101,16 +101,19 @@ def uniform(z: Array, low: Any, high: Any) -> Array:
     return jnp.where(jnp.abs(z) < 0.5, central, end + jnp.where(z < 0, gap, -gap))
 
 
-def inverse(increasing: Callable[[Array], Array], x: Array) -> Array:
-    """The z at which a map gives x, by bisection on asinh z; NaN if there is none."""
-
+def _bisect(is_below: Callable[[Array], Array], low: Array, high: Array) -> Any:
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        is_below = increasing(jnp.sinh(middle)) < x
-        return jnp.where(is_below, middle, ends[0]), jnp.where(is_below, ends[1], middle)
+        rises = is_below(middle)
+        return jnp.where(rises, middle, ends[0]), jnp.where(rises, ends[1], middle)
 
+    return lax.fori_loop(0, 2 * jnp.finfo(low.dtype).nmant, halve, (low, high))
+
+
+def inverse(increasing: Callable[[Array], Array], x: Array) -> Array:
+    """The z at which a map gives x, by bisection on asinh z; NaN if there is none."""
     reach = jnp.full_like(x, 16.0)  # four million deviations
-    low, high = lax.fori_loop(0, 2 * jnp.finfo(x.dtype).nmant, halve, (-reach, reach))
+    low, high = _bisect(lambda w: increasing(jnp.sinh(w)) < x, -reach, reach)
     return jnp.where((low > -reach) & (high < reach), jnp.sinh((low + high) / 2), jnp.nan)
 
 
@@ -200,5 +203,36 @@ def student(df: Any) -> StandIn:
     def whiten(t: Array) -> tuple[Array, Array]:
         secant = jnp.sqrt(ratio * over_argument(jnp.log1p, t**2 / df))
         return t * secant, jnp.log(ratio / secant) - jnp.log1p(t**2 / df)
+
+    return StandIn(point, whiten)
+
+
+def mixture(parts: StandIn) -> StandIn:
+    """Equal shares of several laws, whose parameters are stacked on a first axis.
+
+    Each has as much room in z as the others, however narrow it is. A quantile of the mixture lies
+    between those of its parts, where bisection finds it.
+    """
+
+    def tail(each: Array, side: Array) -> Array:
+        return jnp.mean(0.5 * lax.erfc(side * each / 2**0.5), 0)
+
+    def whiten(u: Array) -> tuple[Array, Array]:
+        each, log_density = parts.whiten(u)[0], parts.logdensity(u)
+        side = jnp.where(tail(each, jnp.ones(())) < 0.5, 1, -1)
+        z = -side * special.ndtri(jnp.maximum(tail(each, side), jnp.finfo(u.dtype).tiny))
+        log_density = special.logsumexp(log_density, 0) - math.log(len(each))
+        return z, log_density + 0.5 * z**2 + LOG_SQRT_2PI
+
+    def point(z: Array) -> Array:
+        side, ends = jnp.where(z < 0, -1, 1), lax.stop_gradient(parts.point(z))
+
+        def misfit(u: Array) -> Array:
+            return side * (tail(z[None], side) - tail(parts.whiten(u)[0], side))
+
+        def solve(misfit: Any, _: Array) -> Array:
+            return _bisect(lambda u: misfit(u) < 0, ends.min(0), ends.max(0))[0]
+
+        return lax.custom_root(misfit, ends[0], solve, lambda g, y: y / g(jnp.ones_like(y)))
 
     return StandIn(point, whiten)

@@ -4,18 +4,20 @@ import math
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from jaxmp.models.numpyro import stand_ins
-from jaxmp.models.numpyro.families import transport
+from jaxmp.models.numpyro import scalars, stand_ins
+from jaxmp.models.numpyro.families import through, transport
 from jaxmp.models.numpyro.transport import Transport
 
 Site = dict[str, Any]
 UNROLLED = "_unwrapped"
 FIXED_LAW = "jaxmp_fixed_law"  # the key of a centred site's stand-in, in its `infer`
+CASES = "jaxmp_cases"  # the axis of a `vmap` over values of the discrete sites
 
 
 def unwrapped(law: Any) -> tuple[Any, list[Any]]:
@@ -36,7 +38,7 @@ def is_flat(law: Any) -> bool:
     return isinstance(law, dist.ImproperUniform) or any(x is False for x in masks)
 
 
-def _shape(site: Site) -> tuple[int, ...]:
+def shape(site: Site) -> tuple[int, ...]:
     return tuple(site["fn"].shape(site["kwargs"]["sample_shape"]))
 
 
@@ -57,17 +59,40 @@ def own_law(site: Site) -> Any:
 
 def transport_of(site: Site) -> Transport:
     if (fixed := site["infer"].get(FIXED_LAW)) is not None:
-        near, law = transport(fixed, _shape(site)), own_law(site)
+        near, law = transport(fixed, shape(site)), own_law(site)
         return near._replace(
             excess=lambda x: near.excess(x) + jnp.sum(law.log_prob(x) - fixed.log_prob(x))
         )
     try:
-        return transport(own_law(site), _shape(site))
+        return transport(own_law(site), shape(site))
     except NotImplementedError as error:
         raise ValueError(
             f"The site {site['name']!r} has a support that NumPyro cannot map to free numbers: "
             "build it from simpler sites."
         ) from error
+
+
+def over_cases(site: Site) -> Transport:
+    """For a law that depends on discrete sites: one map for all cases, to a mixture of them."""
+    law = own_law(site)
+    if isinstance(law, dist.Delta):
+        raise ValueError(f"The site {site['name']!r} has one value: make it deterministic.")
+    if (own := transport_of(site)).is_radial:
+        return own
+
+    def gathered(arrays: Any) -> list[Array]:
+        whole = (jnp.broadcast_to(jnp.asarray(x, float), shape(site)) for x in arrays)
+        return [jax.lax.all_gather(x, CASES) for x in whole]
+
+    support = stand_ins.elementwise(law.support)
+    if stand_ins.has_bounds(support):
+        low, high = gathered(stand_ins.bounds(support))
+        support = dist.constraints.interval(low.min(0), high.max(0))
+    if (moments := stand_ins.moments(law)) is None:
+        near = stand_ins.with_moments(None, support)
+    else:
+        near = scalars.mixture(stand_ins.with_moments(gathered(moments), support))
+    return through(stand_ins.onto(support), near, law, shape(site))
 
 
 def is_discrete(site: Site) -> bool:
@@ -82,26 +107,30 @@ def is_discrete(site: Site) -> bool:
     return True
 
 
-def any_value(site: Site) -> Array:
-    law = unwrapped(site["fn"])[0]
-    return jnp.broadcast_to(law.enumerate_support(expand=False)[0], _shape(site))
+def categories(site: Site) -> Array:
+    return jnp.ravel(unwrapped(site["fn"])[0].enumerate_support(expand=False))
 
 
-def log_prob(site: Site) -> Array:
+def any_value(site: Site, case: Any = 0) -> Array:
+    values = categories(site)
+    return jnp.broadcast_to(values[case % len(values)], shape(site))
+
+
+def log_prob(site: Site, is_scaled: bool = True) -> Array:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support values")
         terms = site["fn"].log_prob(site["value"])
-    return terms if site["scale"] is None else site["scale"] * terms
+    return site["scale"] * terms if is_scaled and site["scale"] is not None else terms
 
 
 def axes(site: Site, rank: int) -> list[str | None]:
     """The plate along each axis of the site's value, where there is one."""
     names: list[str | None] = [None] * rank
     event_dim = site["fn"].event_dim if site["type"] == "sample" else None
-    frames, shape = site.get("cond_indep_stack", ()), np.shape(site["value"])
+    frames, sizes = site.get("cond_indep_stack", ()), np.shape(site["value"])
     # A deterministic site does not say how many of its last axes are no plate's.
     for extra in range(rank) if event_dim is None else [event_dim]:
-        if all(rank >= extra - x.dim and shape[x.dim - extra] == x.size for x in frames):
+        if all(rank >= extra - x.dim and sizes[x.dim - extra] == x.size for x in frames):
             for frame in frames:
                 names[frame.dim - extra] = frame.name
             break
@@ -125,8 +154,8 @@ def num_data(site: Site) -> int:
 
 
 def for_each_datum(site: Site) -> Any:
-    law, shape = unwrapped(site["fn"])[0], _data_shape(site)
-    return law.expand(shape[: len(shape) - law.event_dim])
+    law, whole = unwrapped(site["fn"])[0], _data_shape(site)
+    return law.expand(whole[: len(whole) - law.event_dim])
 
 
 def with_gaps(site: Site) -> Array:

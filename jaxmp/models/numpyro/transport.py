@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxmp.models.numpyro import scalars
+from jaxmp.support import checks
 from jaxmp.support.trees import Scalar
 
 Shape = tuple[int, ...]
@@ -20,6 +22,8 @@ class Transport(NamedTuple):
     Attributes:
         excess: log(the site's density / r) at a value, summed; 0 if the map is exact.
         is_radial: whether the length of the noise along its last axis is of no consequence.
+        log_density: that of r, summed, where the map has it at hand.
+        is_valid: whether the law's parameters are such that there is a law.
     """
 
     shape: Shape
@@ -27,6 +31,13 @@ class Transport(NamedTuple):
     whiten: Callable[[Array], Array]
     excess: Callable[[Array], Scalar | float] = lambda x: 0.0
     is_radial: bool = False
+    log_density: Callable[[Array], Scalar] | None = None
+    is_valid: Any = True
+
+    def given(self, holds: Any) -> "Transport":
+        """A map goes on giving numbers where the law has no density, as at a negative scale."""
+        is_met = (jnp if checks.is_traced(holds) else np).all(holds)
+        return self._replace(is_valid=is_met if self.is_valid is True else self.is_valid & is_met)
 
     def then(
         self, forward: Callable[[Array], Array], back: Callable[[Array], Array]
@@ -36,10 +47,12 @@ class Transport(NamedTuple):
             point=lambda z: forward(self.point(z)),
             whiten=lambda x: self.whiten(back(x)),
             excess=lambda x: self.excess(back(x)),
+            log_density=None,
         )
 
     def affine(self, loc: Any, scale: Any) -> "Transport":
-        return self.then(lambda x: loc + scale * x, lambda x: (x - loc) / scale)
+        """A scale that has underflowed to 0 is still a small scale."""
+        return self.then(lambda x: loc + scale * x, lambda x: (x - loc) / scale).given(scale >= 0)
 
 
 def white(shape: Shape) -> Transport:

@@ -94,7 +94,8 @@ class Hilbert(SelfTuning):
         cos, sin = jnp.cos(step_size), jnp.sin(step_size)
 
         def kick(point: _Point) -> _Point:
-            change = step_size / 2 * point.force
+            # Any force that depends on the point alone is exact, and the Gaussian's own is near.
+            change = step_size / 2 * jnp.where(jnp.isfinite(point.force), point.force, 0)
             work = jnp.sum(change * (point.momentum + change / 2))
             return point._replace(momentum=point.momentum + change, kicked=point.kicked + work)
 
@@ -109,7 +110,7 @@ class Hilbert(SelfTuning):
         path = Path(
             start, step, lambda x: (x.potential, x.kicked), lambda x: x.state, view.scored(*here)
         )
-        return path._replace(constant=0.5 * jnp.sum(w**2 + v**2))
+        return path._replace(constant=0.5 * jnp.sum(w**2 + v**2), passes_nan=True)
 
     def _view(self, key: PRNGKeyArray, z: Array, heat: Heat | None) -> "_View":
         k = jnp.int32(0)

@@ -60,6 +60,7 @@ class Path(NamedTuple):
         state: the position, log density and gradient, from what was kept.
         position: the position alone, from the first thing that was kept.
         constant: what the energies leave out of the Hamiltonian.
+        passes_nan: whether `step` goes on through a point whose gradient is NaN.
     """
 
     start: Any
@@ -70,6 +71,7 @@ class Path(NamedTuple):
     state: Callable[[tuple], tuple] = lambda kept: kept
     position: Callable[[Any], Position] = lambda x: x
     constant: Any = 0.0
+    passes_nan: bool = False
 
     def energy(self) -> Scalar:
         return self.constant - self.log_weight(self.start)
@@ -77,7 +79,7 @@ class Path(NamedTuple):
     def has_nan_gradient(self, kept: tuple) -> Array:
         """Far out, where a trajectory has blown up, an overflow may give one that does no harm."""
         is_near = jnp.abs(kept[1] - self.kept(self.start)[1]) < _NEAR
-        return is_near & jnp.isnan(trees.ravel(kept[2])).any()
+        return is_near & jnp.isnan(trees.ravel(kept[2])).any() & (not self.passes_nan)
 
     def reversed(self) -> Any:
         return self.start._replace(momentum=trees.scale(self.start.momentum, -1))

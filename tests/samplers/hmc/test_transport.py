@@ -12,7 +12,7 @@ from jaxmp.measures.transport import Transport
 from jaxmp.moves.roles import Preconditioner
 from jaxmp.support import trees
 from jaxmp.testing import check_invariance
-from tests.helpers import KEY, normal, skewed, skewed_draws, z_scores
+from tests.helpers import KEY, chain_z_scores, normal, skewed, skewed_draws, z_scores
 
 DRAWS = skewed_draws(20_000)
 PRIOR = jaxmp.Gaussian([0.5, -0.3, 1.0], [1.5, 1.2, 1.0])
@@ -101,6 +101,15 @@ def test_the_energy_is_the_whole_hamiltonian(name):
 def test_a_nan_gradient_is_named():
     """On 0.35% of the mass, which the chain then never enters."""
     likelihood = lambda q: 0.01 * jnp.where(q > -2.7, jnp.sqrt(q + 2.7), 0)
-    sampler = jaxmp.hilbert_hmc(likelihood, jaxmp.Gaussian(0.0, 1.0))
+    sampler = jaxmp.mhmc_resampling(lambda q: likelihood(q) - q**2 / 2, step_size=0.3)
     with pytest.warns(jaxmp.SamplingWarning, match="gradient was NaN"):
-        jaxmp.sample(KEY, sampler, num_steps=3000, adapt=False)
+        jaxmp.sample(KEY, sampler, 0.0, num_steps=3000, adapt=False)
+
+
+@slow
+def test_hilbert_hmc_passes_through_a_nan_gradient():
+    """On half of the mass."""
+    likelihood = lambda q: q + 0 * jnp.where(q > 1, jnp.sqrt(q - 1), 0)
+    sampler = jaxmp.hilbert_hmc(likelihood, jaxmp.Gaussian(0.0, 1.0))
+    draws = jaxmp.sample(KEY, sampler, 2.0, num_steps=3000).draws
+    assert chain_z_scores(draws < 1, 0.5) < 4 and chain_z_scores(draws, 1.0) < 4

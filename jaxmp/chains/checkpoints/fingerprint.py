@@ -25,7 +25,9 @@ def digest(tree: PyTree) -> list[list[float]]:
         x = np.asarray(leaf).ravel()
         x = np.concatenate([x.real, x.imag]) if np.iscomplexobj(x) else x
         x = np.nan_to_num(x.astype(float), nan=0.0, posinf=1.0, neginf=-1.0)
-        return [float(np.linalg.norm(x)), float(x @ np.cos(np.arange(x.size))), float(eps)]
+        power = np.frexp(np.abs(x).max(initial=1))[1]  # a prior's table has squares that overflow
+        norm = np.ldexp(np.linalg.norm(np.ldexp(x, -power)), power)
+        return [float(norm), float(x @ np.cos(np.arange(x.size))), float(eps)]
 
     return [one(x) for x in jax.tree.leaves(tree) if not trees.is_key(x)]
 
@@ -34,10 +36,12 @@ def agree(a: Any, b: Any, *, roundings: float) -> bool:
     """Whether two settings are equal, or two digests within so many rounding errors."""
     if not (isinstance(a, list) and isinstance(b, list)):
         return bool(a == b)
-    return len(a) == len(b) and all(
-        x[2] == y[2] and max(abs(x[0] - y[0]), abs(x[1] - y[1])) <= roundings * x[2] * x[0]
-        for x, y in zip(a, b, strict=True)
-    )
+
+    def is_near(x: list[float], y: list[float]) -> bool:
+        norm = x[0] if x[0] < np.inf else y[0]  # earlier releases let it overflow
+        return x[2] == y[2] and max(abs(norm - y[0]), abs(x[1] - y[1])) <= roundings * x[2] * norm
+
+    return len(a) == len(b) and all(map(is_near, a, b))
 
 
 def describe(node: Any, path: str) -> Iterator[tuple[str, Any]]:

@@ -58,12 +58,13 @@ def copied(name, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["plain", "plain-half", "gradient", "gradient-half"])
-def test_a_fit_goes_on_or_comes_back_as_it_was(name, tmp_path):
-    fit = released.learn(name, copied(f"learn-1/{name}", tmp_path))
+@pytest.mark.parametrize("version", ["learn-1", "learn-2"])
+def test_a_fit_goes_on_or_comes_back_as_it_was(version, name, tmp_path):
+    fit = released.learn(name, copied(f"{version}/{name}", tmp_path))
     draws = fit.sample(KEY, 4000)[:, 1]
     assert fit.has_arrived and abs(np.median(draws) - 1) < 0.04
     if "half" not in name:
-        pickled = pickle.loads((DATA / "learn-1" / f"{name}.pickle").read_bytes())
+        pickled = pickle.loads((DATA / version / f"{name}.pickle").read_bytes())
         assert fit.num_evaluations == pickled.num_evaluations
         np.testing.assert_allclose(draws, pickled.sample(KEY, 4000)[:, 1], atol=1e-4)
         np.testing.assert_allclose(fit.log_evidence, pickled.log_evidence, atol=1e-4)

@@ -21,6 +21,7 @@ from jaxmp.measures.gaussian import Gaussian
 from jaxmp.measures.periodic import periodic
 from jaxmp.measures.prior import Prior
 from jaxmp.models.black_boxes.black_box import black_box
+from jaxmp.models.black_boxes.external import external
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.models.logdensity import from_logdensity
 from jaxmp.models.numpyro.model import from_numpyro
@@ -56,6 +57,7 @@ __all__ = [
     "direct",
     "emulate",
     "extend",
+    "external",
     "fields",
     "find_modes",
     "from_logdensity",

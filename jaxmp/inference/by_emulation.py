@@ -18,6 +18,7 @@ from jaxmp.results.result import Result
 from jaxmp.support import host
 
 _MOST_RESTARTS = 2
+_WAVES = 4  # runs for each worker in a round of the chains, if that is little of all their runs
 _DEAREST = 20  # runs for an effective sample, which is about what the learning route takes
 _NEARLY_THERE = 0.1  # a β from which the emulator of many unknowns still beats learning
 
@@ -41,7 +42,10 @@ def run(key: PRNGKeyArray, request: Request) -> Result:
     with opened(key, problem, request.runs, request.checkpoint("emulator"), limit) as store:
         rounds = Rounds(store, size, limit, request.ess, will_draw=True, starts=request.starts)
         learning, chains = store.stages["learning"], store.stages["chains"]
-        space = store.archive.space
+        space, wide = store.archive.space, size
+        if store.archive.workers and request.batch_size is None:
+            width = store.archive.workers.runner.width
+            wide = max(size, width * min(_WAVES, int(min(request.ess, limit / 2) / 4 / width)))
         while True:
             if chains is None:
                 learning = drive(rounds, learning, session, store.saver)
@@ -53,7 +57,7 @@ def run(key: PRNGKeyArray, request: Request) -> Result:
             has_room = space.is_few or learning.num_fitted < training.capacity(space)
             may_restart = has_room and learning.num_restarts < _MOST_RESTARTS
             may_leave = space.is_few and rounds.left >= FEWEST_TO_LEARN
-            task = Correction(rounds, learning, request.keep, may_restart or may_leave)
+            task = Correction(rounds, learning, request.keep, may_restart or may_leave, wide)
             chains = chains or task.begin(Emulator(store.archive, learning).cloud)
             session.bar.write(f"infer: {results.method(rounds, learning, chains)}")
             chains = drive(task, chains, session, store.saver)

@@ -46,6 +46,7 @@ class Correction(Task[Chains]):
     learning: Learning
     keep: Any
     may_give_up: bool
+    size: int  # the runs in a round of long subchains
 
     def begin(self, cloud: Cloud) -> Chains:
         """Chains start at true runs of the emulator's draws, resampled by their weights."""
@@ -98,11 +99,30 @@ class Correction(Task[Chains]):
         return Path(subchain, jnp.asarray(rho, dtype), self._width(state))
 
     def advance(self, state: Chains) -> Chains:
+        """With workers, half of the chains start their next round while the others end this one.
+
+        So a slow run holds up no worker, and no draw depends on how long a run took.
+        """
         archive, rng, count = self.rounds.archive, self._annealer().rng, len(state.white)
-        white, emulated = jax.device_get(_clouds(self.path(state), _key(rng), state.white))
-        gaps = archive.run(white.reshape(-1, white.shape[-1])).loglikelihoods.reshape(count, -1)
-        gaps = np.nan_to_num(gaps, nan=-np.inf, neginf=-np.inf) - emulated
-        indices, rates = jax.device_get(_jumps(_key(rng), state.gaps, gaps))
+        path, keys = self.path(state), (_key(rng), _key(rng))
+        white, emulated = jax.device_get(_clouds(path, keys[0], state.white))
+        halves = np.split(np.arange(count), 2 if archive.workers else 1)
+        gaps, made, size = np.zeros(emulated.shape), [], emulated.size
+        is_due = state.places.size + size >= max(state.next_look, self.rounds.ess, 2 * BATCH)
+        may_end = is_due or self._is_over(state, size)
+        for half in halves if archive.workers else ():
+            archive.start(np.concatenate(white[half]))
+        for half in halves:
+            made.append(archive.made(np.concatenate(white[half])))
+            values = np.nan_to_num(made[-1].loglikelihoods, nan=-np.inf, neginf=-np.inf)
+            gaps[half] = values.reshape(len(half), -1) - emulated[half]
+            indices, rates = jax.device_get(_jumps(keys[1], state.gaps, gaps))
+            last = indices[:, -1]
+            ends = np.where(last[:, None] > 0, white[np.arange(count), last - 1], state.white)
+            if archive.workers and not may_end and not state.num_warmup:
+                ahead = _clouds(path, _key(self._annealer(size).rng), ends)[0]
+                archive.start(np.concatenate(np.asarray(ahead)[half]))
+        archive.add_round(jax.tree.map(lambda *parts: np.concatenate(parts), *made))
 
         def visited(before: np.ndarray, proposed: np.ndarray) -> np.ndarray:
             return np.take_along_axis(np.c_[before, proposed], indices, axis=1)
@@ -110,12 +130,8 @@ class Correction(Task[Chains]):
         places = visited(
             state.here, len(archive) - gaps.size + np.arange(gaps.size).reshape(count, -1)
         )
-        errors, last = visited(state.gaps, gaps), indices[:, -1]
-        state = state._replace(
-            white=np.where(last[:, None] > 0, white[np.arange(count), last - 1], state.white),
-            gaps=errors[:, -1],
-            here=places[:, -1],
-        )
+        errors = visited(state.gaps, gaps)
+        state = state._replace(white=ends, gaps=errors[:, -1], here=places[:, -1])
         if state.num_warmup:
             stride = min(state.stride * math.exp(2 * (rates.mean() - _RATE)), math.pi / 2)
             return state._replace(stride=stride, num_warmup=state.num_warmup - 1)
@@ -125,7 +141,6 @@ class Correction(Task[Chains]):
             errors=np.c_[state.errors, errors.astype(np.float32)],
             tests=np.r_[state.tests, gaps.ravel()] if math.isnan(state.stride) else state.tests,
         )
-        is_due = state.places.size >= max(state.next_look, self.rounds.ess, 2 * BATCH)
         return self.looked(state) if is_due else state
 
     def looked(self, state: Chains, is_thorough: bool = False) -> Chains:
@@ -161,28 +176,30 @@ class Correction(Task[Chains]):
     def is_met(self, state: Chains) -> bool:
         return bool(state.ess >= self.rounds.ess and state.r_hat < stopping.GOOD_R_HAT)
 
-    def is_disappointing(self, state: Chains) -> bool:
+    def is_disappointing(self, state: Chains, more: int = 0) -> bool:
         """Whether the chains have shown the emulator to be far worse than its tests did."""
         forecast = self.rounds.ess * self.rounds.correlation_time(self.learning)
-        spent = state.places.size
+        spent = state.places.size + more
         is_slow = (
             spent > max(1.5 * forecast, 1024)
             and state.ess < self.rounds.ess * spent / forecast / _SHORTFALL
         )
         return bool(self.may_give_up and is_slow and self.rounds.left > 2 * forecast)
 
-    def is_hopeless(self, state: Chains) -> bool:
-        spent = state.places.size / _PATIENCE
-        return bool(self.rounds.left == math.inf and spent >= 1 and state.ess < 100 * spent)
-
     def is_finished(self, state: Chains) -> bool:
-        is_spent = self.rounds.left < len(state.white) * self._width(state)
-        return (
-            is_spent
-            or self.is_met(state)
-            or self.is_disappointing(state)
-            or self.is_hopeless(state)
-        )
+        return self.is_met(state) or self._is_over(state, 0)
+
+    def _is_over(self, state: Chains, more: int) -> bool:
+        """Whether the chains must stop short of their goal, after so many more runs."""
+        left, spent = self.rounds.left - more, (state.places.size + more) / _PATIENCE
+        is_hopeless = left == math.inf and spent >= 1 and state.ess < 100 * spent
+        is_spent = left < len(state.white) * self._width(state)
+        return bool(is_spent or is_hopeless or self.is_disappointing(state, more))
+
+    def settled(self, state: Chains) -> Chains:
+        if (archive := self.rounds.archive).workers:
+            archive.count(archive.workers.abandon(), 0)
+        return state
 
     def status(self, state: Chains) -> Status:
         note = f"ESS {state.ess:.0f} of {self.rounds.ess}" if state.ess else ""
@@ -192,12 +209,13 @@ class Correction(Task[Chains]):
         return self.rounds.store.contents(learning=self.learning, chains=state)
 
     def _width(self, state: Chains) -> int:
-        return max(1, self.rounds.size // len(state.white))
+        size = self.size if math.isnan(state.stride) else self.rounds.size
+        return max(1, size // len(state.white))
 
-    def _annealer(self) -> Annealer:
+    def _annealer(self, more: int = 0) -> Annealer:
         assert self.learning.trained is not None
         archive = self.rounds.archive
-        rng = np.random.default_rng([*self.rounds.store.seed, len(archive)])
+        rng = np.random.default_rng([*self.rounds.store.seed, len(archive) + more])
         return Annealer(rng, archive.space, self.learning.trained.surrogate)
 
 

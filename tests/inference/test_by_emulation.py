@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -192,3 +193,17 @@ def test_a_released_folder_keeps_its_runs_and_draws_and_is_extended(tmp_path):
     np.testing.assert_array_equal(longer.draws[:, : stored.num_steps], stored.draws)
     assert longer.num_evaluations == stored.num_evaluations + simulator.count - 1
     assert_right(longer.draws, 400)
+
+
+@pytest.mark.slow
+def test_chains_that_run_ahead_on_workers_make_the_same_draws():
+    calls, queued = [], []
+    with ThreadPoolExecutor(4) as pool:
+        box = jaxmp.black_box(lambda q: calls.append(q) or decay(q), executor=pool)
+        simulator, start = box.simulator, box.runner.start
+        box.runner.start = lambda *x, **y: queued.append(len(simulator._started)) or start(*x, **y)
+        result = jaxmp.infer(KEY, jaxmp.InverseProblem(box, PRIOR, DATA, 0.05), ess=300)
+    assert result.num_evaluations == len(calls) and not simulator._started
+    assert queued.count(1) > 6  # half rounds that were handed out while another was under way
+    alone = jaxmp.infer(KEY, Decay().problem(), ess=300)
+    np.testing.assert_allclose(result.draws, alone.draws, 1e-5)

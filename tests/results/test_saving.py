@@ -228,7 +228,7 @@ def test_what_a_file_cannot_hold_is_refused(draws, tmp_path):
     [
         lambda q: "é",
         lambda q: "湿" if q > 0 else "dry",
-        lambda q: np.datetime64("2020-01-01") + int(100 * q),
+        lambda q: np.datetime64("2020-01-01") + np.timedelta64(int(100 * q), "D"),
         lambda q: np.timedelta64(int(1e6 * q), "ms") if q > 0 else np.timedelta64("NaT", "ms"),
     ],
 )

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxmp.fitting.emulation.space import Space, flatten, unflatten
 from jaxmp.fitting.emulation.tables import Table, in_batches
+from jaxmp.models.complex_numbers import as_real
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.support import compiled, freshness, host, trees
 from jaxmp.support.trees import Position
@@ -52,6 +53,13 @@ class Archive:
         row = Rows(prior.shapes, y, jax.eval_shape(space.inputs, u), np.float64(0))
         self.tables = jax.tree.map(Table, row)
 
+    @property
+    def workers(self) -> Any:
+        """The host's side of the forward map, if that is a black box with runs side by side."""
+        simulator = getattr(self.forward.value, "simulator", None)
+        is_wide = simulator and simulator.runner.width > 1 and not simulator.is_vectorized
+        return simulator if is_wide else None
+
     def __len__(self) -> int:
         return len(self.tables.loglikelihoods.array)
 
@@ -70,8 +78,21 @@ class Archive:
 
     def run(self, white: Array | np.ndarray) -> Rows:
         """One round of the simulator, at these rows of white noise."""
+        return self.add_round(self.made(white))
+
+    def made(self, white: Array | np.ndarray) -> Rows:
+        """The same runs, not yet added."""
         parameters, inputs = jax.device_get(_points(self.space, white))
-        rows = self.add(parameters, self.simulate(parameters), inputs)
+        outputs = self.simulate(parameters)
+        return Rows(parameters, outputs, inputs, self.loglikelihoods(parameters, outputs))
+
+    def start(self, white: np.ndarray) -> None:
+        """Set the workers going on runs that `made` will be asked for."""
+        parameters = jax.device_get(_points(self.space, white)[0])
+        self.workers.start(jax.eval_shape(as_real, self.space.outputs.value), parameters)
+
+    def add_round(self, rows: Rows) -> Rows:
+        self.add(rows)
         self.num_rounds += 1
         self.num_failures += int(np.isnan(rows.loglikelihoods).sum())
         return rows
@@ -80,7 +101,7 @@ class Archive:
         return np.asarray(host.run(_outputs, self.forward, parameters))
 
     def count(self, evaluations: int, rounds: int) -> None:
-        """Runs that only checked the simulator, and are not held."""
+        """Runs that are not held: they checked the simulator, or were abandoned."""
         self.num_checks += evaluations
         self.num_rounds += rounds
 
@@ -90,11 +111,9 @@ class Archive:
         is_impossible = (values == -np.inf) & np.isfinite(outputs).all(axis=1)
         return np.where(np.isfinite(values) | is_impossible, values.astype(float), np.nan)
 
-    def add(self, parameters: Position, outputs: np.ndarray, inputs: np.ndarray) -> Rows:
-        new = Rows(parameters, outputs, inputs, self.loglikelihoods(parameters, outputs))
+    def add(self, new: Rows) -> None:
         for table, x in zip(*map(jax.tree.leaves, (self.tables, new)), strict=True):
             table.grow(len(x))[:] = x
-        return new
 
 
 @compiled.jit

@@ -109,6 +109,8 @@ def opened(
         store.resume(may_run=limit > 0)
         if runs is not None:
             given.take_in(archive, runs, limit - archive.num_evaluations)
+        if archive.workers:
+            stack.callback(archive.workers.abandon)
         yield store
 
 

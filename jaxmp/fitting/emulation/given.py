@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxmp.fitting import repeats
-from jaxmp.fitting.emulation.archive import BATCH, Archive
+from jaxmp.fitting.emulation.archive import BATCH, Archive, Rows
 from jaxmp.fitting.emulation.space import Space, flatten
 from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.models import data as reading
@@ -39,7 +39,8 @@ def take_in(archive: Archive, runs: Any, left: float) -> None:
     new = [i for name, i in {name: i for i, name in enumerate(names)}.items() if name not in known]
     for start in range(0, len(new), BATCH):
         q, y = trees.take((parameters, outputs), np.array(new[start : start + BATCH]))
-        archive.add(q, *in_batches(functools.partial(_read, space), BATCH, q, y))
+        y, inputs = in_batches(functools.partial(_read, space), BATCH, q, y)
+        archive.add(Rows(q, y, inputs, archive.loglikelihoods(q, y)))
     archive.num_given += len(new)
     if left >= 2 * len(_CHECKED):
         _check(archive, first)

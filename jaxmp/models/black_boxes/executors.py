@@ -7,7 +7,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any
 
 from jaxmp.models.black_boxes import in_worker
-from jaxmp.models.black_boxes.runners import ByValue, Failure, Runner, timed_out
+from jaxmp.models.black_boxes.runners import Batch, ByValue, Failure, Runner, timed_out
 
 _LEAST_PATIENCE = 10.0  # seconds for a free worker to turn up, as after a restart
 
@@ -37,21 +37,34 @@ class OnExecutor(Runner):
         future.add_done_callback(news.put)
         return future
 
-    def map(self, positions: list[Any], *, stop_early: bool) -> list[Any]:
+    def start(self, positions: list[Any], *, stop_early: bool) -> Batch:
         call = (self._fn,) if self._timeout is None else (self._timed, self._fn)
         news: queue.SimpleQueue[Any] = queue.SimpleQueue()
         pending: dict[Future[Any], int] = {}
-        outcomes: list[Any] = [None] * len(positions)
+        found: list[Any] = [None] * len(positions)
+
+        def abandon() -> int:
+            return sum(not future.cancel() for future in pending)
+
+        def outcomes() -> list[Any]:
+            try:
+                self._collect(news, pending, found, stop_early)
+            except Exception as error:
+                found[min(pending.values(), default=0)] = Failure(error, is_fatal=True)
+            finally:
+                abandon()
+            return found
+
         try:
             for i, position in enumerate(positions):
                 pending[self._submit(news, *call, position)] = i
-            self._collect(news, pending, outcomes, stop_early)
-        except Exception as error:
-            outcomes[min(pending.values(), default=0)] = Failure(error, is_fatal=True)
-        finally:
-            for future in pending:
-                future.cancel()
-        return outcomes
+        except BaseException as error:
+            abandon()
+            if not isinstance(error, Exception):
+                raise
+            found[0] = Failure(error, is_fatal=True)
+            return Batch(lambda: found)
+        return Batch(outcomes, abandon)
 
     def _collect(
         self,

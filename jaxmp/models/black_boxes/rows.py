@@ -15,6 +15,10 @@ def count(batch: PyTree) -> int:
     return len(jax.tree.leaves(batch)[0])
 
 
+def name(batch: PyTree) -> bytes:
+    return b"".join(x.tobytes() for x in jax.tree.leaves(batch))
+
+
 def take(batch: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda x: x[index].copy(), batch)
 

@@ -24,16 +24,31 @@ def timed_out(seconds: float | None) -> Failure:
     return Failure(TimeoutError(f"no answer within the timeout of {seconds} s"), is_silence=True)
 
 
+class Batch(NamedTuple):
+    """Evaluations that have been handed out.
+
+    Attributes:
+        outcomes: waits for a value or a `Failure` for each position.
+        abandon: drops them instead, and says how many had begun.
+    """
+
+    outcomes: Callable[[], list[Any]]
+    abandon: Callable[[], int] = int
+
+
 class Runner(abc.ABC):
     width = 1  # how many evaluations are known to run at once
 
     @abc.abstractmethod
-    def map(self, positions: list[Any], *, stop_early: bool) -> list[Any]:
-        """A value or a `Failure` for each position.
+    def start(self, positions: list[Any], *, stop_early: bool) -> Batch:
+        """Queue these evaluations behind any others.
 
         With `stop_early`, a failure ends it, and only the first `Failure` has meaning. A fatal
         one always does.
         """
+
+    def map(self, positions: list[Any], *, stop_early: bool) -> list[Any]:
+        return self.start(positions, stop_early=stop_early).outcomes()
 
     def close(self) -> None:  # noqa: B027
         """Free whatever the runner started."""
@@ -42,6 +57,9 @@ class Runner(abc.ABC):
 class InProcess(Runner):
     def __init__(self, fn: Callable[[Any], Any]) -> None:
         self._fn, self._lock = fn, threading.Lock()  # simulators are rarely safe on two threads
+
+    def start(self, positions: list[Any], *, stop_early: bool) -> Batch:
+        return Batch(lambda: self.map(positions, stop_early=stop_early))
 
     def map(self, positions: list[Any], *, stop_early: bool) -> list[Any]:
         outcomes = []
@@ -57,7 +75,7 @@ class InProcess(Runner):
 
 
 class ByValue:
-    """A function of `in_worker`, which any executor's pickler sends whole rather than by name."""
+    """Code for a worker, which any executor's pickler sends whole rather than by name."""
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         self._fn, self._pickled = fn, cloudpickle.dumps(fn)

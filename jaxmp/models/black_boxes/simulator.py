@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxmp.models.black_boxes import rows
 from jaxmp.models.black_boxes.health import Health
 from jaxmp.models.black_boxes.outputs import Outputs
-from jaxmp.models.black_boxes.runners import Failure, InProcess, Runner
+from jaxmp.models.black_boxes.runners import Batch, Failure, InProcess, Runner
 from jaxmp.support import host
 from jaxmp.support.trees import Position
 
@@ -43,7 +43,10 @@ class Simulator:
         name: what marks its calls in a traced program.
         gradient: a rule from `gradients`, or None.
         takes_requests: whether the runner's function is `in_worker.answer`.
+        takes_sizes: whether it is a `Program`, which checks the sizes of its outputs itself.
     """
+
+    takes_sizes = False
 
     def __init__(
         self,
@@ -58,6 +61,7 @@ class Simulator:
         self.gradient, self.takes_requests = gradient, takes_requests
         self.name, self.health = host.register(self), Health()
         self.outputs: Outputs | None = None
+        self._started: dict[bytes, Batch] = {}
         self._original: Simulator | None = None  # of a copy: the register holds it only weakly
         self._copies: MutableMapping[Any, Simulator] = weakref.WeakValueDictionary()
 
@@ -77,6 +81,16 @@ class Simulator:
     def is_cheap_to_repeat(self) -> bool:
         """A batch that fails is asked again in any case, and here no worker dies or times out."""
         return self.is_vectorized and isinstance(self.runner, InProcess)
+
+    def start(self, value: PyTree, positions: PyTree) -> None:
+        """Set the workers going on a batch whose values, of these shapes, will be asked for."""
+        if (name := rows.name(positions)) not in self._started:
+            requests = self._requests(Question(value), rows.split, positions)
+            self._started[name] = self.runner.start(requests, stop_early=self.raises)
+
+    def abandon(self) -> int:
+        """Drop what was started and never asked for. It returns the runs that had begun."""
+        return sum(self._started.pop(name).abandon() for name in list(self._started))
 
     def serve(
         self,
@@ -150,6 +164,9 @@ class Simulator:
     def _requests(
         self, question: Question, parts: Callable[[PyTree], list[Any]], positions: PyTree
     ) -> list[Any]:
+        if self.takes_sizes:
+            sizes = _sizes(self.outputs.shapes if self.outputs else question.value)
+            return [(x, sizes) for x in parts(positions)]
         if not self.takes_requests:
             return parts(positions)
         wants_value, wants_gradient = question.value is not None, question.gradient is not None
@@ -162,9 +179,11 @@ class Simulator:
     def _one_by_one(
         self, question: Question, positions: PyTree, answers: PyTree, stop_early: bool
     ) -> Failures:
-        outcomes = self.runner.map(
+        batch = self._started.pop(rows.name(positions), None) if self._started else None
+        batch = batch or self.runner.start(
             self._requests(question, rows.split, positions), stop_early=stop_early
         )
+        outcomes = batch.outcomes()
         values = answers[0]
         if getattr(values, "ndim", 0) == 1 and all(type(x) is float for x in outcomes):
             rows.store("fn", values, np.arange(len(values)), outcomes)  # the usual case, quickly
@@ -201,6 +220,12 @@ class Simulator:
 
 
 _NO_NUMBER = Failure(ValueError("it returned NaN"))
+
+
+def _sizes(shapes: PyTree) -> Any:
+    if isinstance(shapes, dict):
+        return {name: _sizes(x) for name, x in shapes.items()}
+    return getattr(shapes, "size", None)
 
 
 def _shared_out(shares: list[np.ndarray], batch: PyTree) -> list[PyTree]:

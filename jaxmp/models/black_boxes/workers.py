@@ -19,7 +19,7 @@ import loky
 import numpy as np
 
 from jaxmp.models.black_boxes import in_worker
-from jaxmp.models.black_boxes.runners import Failure, Runner, timed_out
+from jaxmp.models.black_boxes.runners import Batch, Failure, Runner, timed_out
 
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -53,17 +53,19 @@ class Workers(Runner):
         self._timeout, self.width = timeout, count
         weakref.finalize(self, _stop, self._workers)
 
-    def map(self, positions: list[Any], *, stop_early: bool) -> list[Any]:
+    def start(self, positions: list[Any], *, stop_early: bool) -> Batch:
         size, seconds = 1, max(worker.seconds_each for worker in self._workers)
         if self._timeout is None and seconds:
             share = -(-len(positions) // len(self._workers))
             size = max(1, min(int(_TASK_SECONDS / seconds), share))
         failed, abandoned = threading.Event(), threading.Event()
+        begun: list[Any] = []
 
         def task(first: int) -> list[Any]:
             share = positions[first : first + size]
             if failed.is_set() or abandoned.is_set():
                 return [None] * len(share)
+            begun.extend(share)
             worker = self._idle.get()
             try:
                 outcomes = worker.evaluate(share, stop_early, abandoned)
@@ -75,12 +77,20 @@ class Workers(Runner):
                 failed.set()
             return outcomes + [None] * (len(share) - len(outcomes))
 
-        try:
-            return [x for xs in self._threads.map(task, range(0, len(positions), size)) for x in xs]
-        except BaseException:  # a signal: no one will wait for the evaluations under way
+        def outcomes() -> list[Any]:
+            try:
+                return [x for future in futures for x in future.result()]
+            except BaseException:  # a signal: no one will wait for the evaluations under way
+                abandon()
+                raise
+
+        def abandon() -> int:
             abandoned.set()
             self.close()
-            raise
+            return len(begun)
+
+        futures = [self._threads.submit(task, i) for i in range(0, len(positions), size)]
+        return Batch(outcomes, abandon)
 
     def close(self) -> None:
         _stop(self._workers)

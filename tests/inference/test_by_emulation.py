@@ -207,3 +207,12 @@ def test_chains_that_run_ahead_on_workers_make_the_same_draws():
     assert queued.count(1) > 6  # half rounds that were handed out while another was under way
     alone = jaxmp.infer(KEY, Decay().problem(), ess=300)
     np.testing.assert_allclose(result.draws, alone.draws, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_rough_guess_finds_a_narrow_mode():
+    """A grid gives it 0.41 of the mass. Its basin has only about 0.5% of the prior."""
+    narrow = lambda q: (q - 1) * (1 - np.exp(-(np.sum((q + 0.5) ** 2) ** 2) / 0.1**4))
+    problem = jaxmp.InverseProblem(jaxmp.black_box(narrow), PRIOR, np.zeros(2), 0.05)
+    result = jaxmp.infer(KEY, problem, ess=300, starts=[[-0.45, -0.55]])
+    assert abs((result.draws[..., 0] < 0).mean() - 0.41) < 4 * 0.5 / 300**0.5

@@ -12,11 +12,20 @@ from jaxmp.support import compiled
 
 _MOST_AT_ONCE = NUM_PARTICLES // 4  # runs from one set of particles
 _NUDGE = 0.02  # of the way between two particles
+_AROUND = 0.01, 0.3  # the least and the greatest step from a guess, in deviations of the prior
 _MARGIN = 4  # in log likelihood, for a peak that is not Gaussian
 
 
 def from_prior(rng: np.random.Generator, space: Space, count: int) -> np.ndarray:
     return rng.normal(size=(count, space.size)).astype(space.prior.dtype)
+
+
+def around(rng: np.random.Generator, guesses: np.ndarray, count: int) -> np.ndarray:
+    """The guesses, and then points at all distances from them: one run shows no narrow mode."""
+    guesses, size = rng.permutation(guesses)[:count], guesses.shape[1]
+    near = np.resize(guesses, (count - len(guesses), size))
+    steps = np.geomspace(*_AROUND, len(near))[:, None] * rng.normal(size=near.shape)
+    return np.r_[guesses, near + steps]
 
 
 def next_runs(

@@ -125,8 +125,9 @@ class Rounds(Task[Learning]):
         return ess * (time - 1) < self.archive.num_evaluations / 2
 
     def _must_explore(self) -> bool:
-        """Runs that were handed in may all lie in one mode, so they replace none from the prior."""
-        return self.archive.num_given > 0 and self.archive.num_explored < BATCH and self.left >= 1
+        """Given runs and guesses may all lie in one mode, so they replace no run from the prior."""
+        has_others = self.archive.num_given > 0 or self.starts is not None
+        return has_others and self.archive.num_explored < BATCH and self.left >= 1
 
     def _is_climbing(self, state: Learning) -> bool:
         """Whether the last rounds have made headway towards a peak that the particles lack."""
@@ -149,7 +150,7 @@ class Rounds(Task[Learning]):
         if trained is None or cloud is None or self._must_explore():
             white = rng.standard_normal((count, space.prior.white_size), space.prior.dtype)
             if self.starts is not None and not archive.num_explored:
-                starts = rng.permutation(self.starts)[: count // 2]
+                starts = design.around(rng, self.starts, count // 2)
                 white[: len(starts)], count = starts, count - len(starts)
             archive.run(white)
             archive.num_explored += count

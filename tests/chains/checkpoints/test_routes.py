@@ -80,7 +80,7 @@ def test_a_pickled_result_is_the_one_in_its_folder(name):
     result, stored = pickle.loads((DATA / f"{name}.pickle").read_bytes()), jaxmp.load(DATA / name)
     assert_same([result.draws, result.stats], [stored.draws, stored.stats])
     assert (result.method, result.num_evaluations) == (stored.method, stored.num_evaluations)
-    assert np.isfinite(result.log_evidence) and result.modes.equals(stored.modes)
+    assert np.isfinite(result.log_evidence) and result.modes.to_csv() == stored.modes.to_csv()
 
 
 @pytest.mark.slow

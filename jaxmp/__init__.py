@@ -29,6 +29,7 @@ from jaxmp.moves.selection import Barker, ForcedMove, Metropolis
 from jaxmp.results.result import Result
 from jaxmp.samplers.hmc.hamiltonian import mhmc, mhmc_resampling
 from jaxmp.samplers.hmc.hilbert import hilbert_hmc
+from jaxmp.samplers.hmc.lifted import surface_hmc
 from jaxmp.samplers.independent import conditionally_independent, direct, independence
 from jaxmp.samplers.involutive import involutive, involutive_resampling
 from jaxmp.samplers.pcn import mpcn, pcn
@@ -85,6 +86,7 @@ __all__ = [
     "sample",
     "simplicial",
     "smc",
+    "surface_hmc",
     "testing",
     "warmup",
     "with_prior",

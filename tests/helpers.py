@@ -105,6 +105,14 @@ def zoo(target, like):
     def spread(q, k=0):
         return 0.7 + 0.2 * k + 0.3 * jnp.tanh(flat(q)[0])
 
+    def inverse_problem():
+        """Two curved outputs, and a datum whose unknown noise makes up the rest of the target."""
+        curves = lambda q: jnp.sin(flat(q)[:2]) + 0.5 * flat(q)[1:]
+        rest = lambda q: jnp.exp(normal(curves(q)) - likelihood(q))
+        data = jnp.zeros(2, dtype), jnp.zeros((), dtype)
+        forward = lambda q: (curves(q), data[1])
+        return jaxmp.InverseProblem(forward, prior, data, (jnp.ones((), dtype), rest))
+
     return {
         "mpcn": lambda **o: jaxmp.mpcn(likelihood, prior, num_proposals=3, rho=0.8, **o),
         "mpcn, poor reference": lambda **o: jaxmp.mpcn(
@@ -132,6 +140,7 @@ def zoo(target, like):
         "mhmc_resampling": lambda **o: hmc(
             jaxmp.mhmc_resampling, inverse_mass_matrix=jnp.array([1.5, 1, 0.7], dtype), **o
         ),
+        "surface_hmc": lambda: jaxmp.surface_hmc(inverse_problem(), step_size=0.7, max_steps=3),
         "involutive": lambda **o: jaxmp.involutive(
             target,
             lambda key, q: spread(q) * white(key),

@@ -11,7 +11,7 @@ from jaxmp.combinators.one_density import of_one_density
 from jaxmp.measures import noise
 from jaxmp.measures.references import Either
 from jaxmp.moves.protocol import Heat, Info, Sampler, Temperable
-from jaxmp.moves.roles import Dial, Signal, Work
+from jaxmp.moves.roles import Dial, Early, Signal, Work
 from jaxmp.samplers.whitened import Whitened, white_noise
 from jaxmp.samplers.with_reference import WithReference
 from jaxmp.support import accelerator, checks, densities, trees
@@ -243,7 +243,12 @@ class ParallelTempering(Sampler):
     def tuned(self, dials: dict[str, PyTree]) -> "ParallelTempering":
         rising = jnp.cumsum(jax.nn.softmax(dials["ladder"].value)[:0:-1])
         betas = jnp.concatenate([jnp.ones(1), jnp.minimum(rising[::-1], 1), jnp.zeros(1)])
-        return ParallelTempering(self.sampler, self.reference, betas, dials["levels"])
+        levels = jax.tree.map(  # warm-up gives one flag for all levels
+            lambda x: Early(jnp.broadcast_to(x.value, betas.shape)) if isinstance(x, Early) else x,
+            dials["levels"],
+            is_leaf=lambda x: isinstance(x, Early),
+        )
+        return ParallelTempering(self.sampler, self.reference, betas, levels)
 
 
 class WhitenedLadder(Whitened):

@@ -16,6 +16,7 @@ _FEW_STEPS = 20  # below this, staying put proves nothing
 _LOW_ESS = 200  # means are then good to 0.07 deviations, and the ESS itself can be trusted
 _HIGH_R_HAT = 1.05
 MANY_DIVERGENCES = 0.01  # of the trajectories
+_MOSTLY = 0.8  # of the trajectories of surface_hmc, whose tuning leaves about half that at most
 _MANY_FAILURES = 0.04  # a step. A learnt reference soon keeps clear of where a model fails
 _COARSE = 0.03  # a gap between neighbouring log densities that distorts the weights by 3%
 _FEW_VALUES = 20  # float32 numbers within a deviation
@@ -71,6 +72,11 @@ def _of_weights(result: Result, cures: Cures) -> Iterator[str]:
         )
     if (rate := np.mean(result.means.get("diverging", 0))) > MANY_DIVERGENCES:
         yield f"{rate:.0%} of the trajectories diverged. {cures.diverging}"
+    if (rate := np.mean(result.means.get("unsolved", 0))) > _MOSTLY:
+        yield (
+            f"On {rate:.0%} of the trajectories a step did not land on the surface. If the model's "
+            f"own rounding may exceed the tolerance, raise tolerance or {checks.USE_FLOAT64}."
+        )
     if (rate := np.mean(result.means.get("nan_gradient", 0))) > 0:
         yield (
             f"On {rate:.2%} of the trajectories the gradient was NaN where the density is finite, "

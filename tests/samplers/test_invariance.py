@@ -60,7 +60,7 @@ OTHERS = {
     **{
         name: make
         for name, make in ZOO.items()
-        if name not in [*ANY_RULE, "parallel_tempering", "involutive, swaps"]
+        if name not in [*ANY_RULE, "parallel_tempering", "involutive, swaps", "surface_hmc"]
     },
     "Barker's independent jumps": lambda: ZOO["mhmc_resampling"](num_jumps=3),
     "cycle with BlackJAX": lambda: jaxmp.cycle(ZOO["pcn"](), blackjax.mala(skewed, 0.1)),
@@ -154,7 +154,9 @@ def observable(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [x for x in ZOO if "," not in x and x != "parallel_tempering"])
+@pytest.mark.parametrize(
+    "name", [x for x in ZOO if "," not in x and x not in ("parallel_tempering", "surface_hmc")]
+)
 def test_weighted_estimate_is_unbiased(name):
     sampler, plain = ZOO[name](observable=observable), jax.vmap(observable)(DRAWS)
     one = lambda key, x: sampler.step(key, sampler.init(x))[1].estimate

@@ -59,6 +59,12 @@ class Corrected(eqx.Module):
     misfit: Any  # a `Misfit`
     errors: tuple[ErrorModel, ...]
 
+    def residuals(self, q: Position) -> Array:
+        return self.misfit.residuals(q) - sum(x.mean for x in self.errors)
+
+    def peak(self, q: Position) -> Scalar:
+        return self.misfit.peak(q)
+
     def whiten(self, q: Position, residuals: Array) -> Array:
         white = self.misfit.whiten(q, residuals)
         for error in self.errors:

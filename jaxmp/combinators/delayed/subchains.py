@@ -9,6 +9,7 @@ from jaxmp.measures.references import is_same
 from jaxmp.moves.cloud import CloudSampler
 from jaxmp.moves.protocol import Sampler
 from jaxmp.samplers.hmc.hamiltonian import Hamiltonian
+from jaxmp.samplers.hmc.lifted import Lifted
 from jaxmp.samplers.involutive import InvolutiveResampling
 from jaxmp.samplers.whitened import InWhite, WhitePosterior
 from jaxmp.support import trees
@@ -32,7 +33,9 @@ def _is_reversible(kernel: Sampler) -> bool:
         return all(map(_is_reversible, kernel.kernels))
     if isinstance(kernel, Hamiltonian):
         return not kernel.runs_both_ways
-    return isinstance(kernel, CloudSampler) and not isinstance(kernel, InvolutiveResampling)
+    return isinstance(kernel, CloudSampler | Lifted) and not isinstance(
+        kernel, InvolutiveResampling
+    )
 
 
 def _in_white(fn: Any) -> Any:

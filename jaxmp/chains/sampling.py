@@ -22,6 +22,7 @@ from jaxmp.chains.stepping import Stepping
 from jaxmp.chains.stopping import Goal
 from jaxmp.combinators.lookahead import core
 from jaxmp.diagnostics import advice
+from jaxmp.diagnostics.mixing import Worst
 from jaxmp.moves.roles import Work
 from jaxmp.results.result import Result
 from jaxmp.samplers.foreign import as_sampler
@@ -89,14 +90,14 @@ def sample(
     adapts = bool(adapt) and num_warmup > 0
     order = Order(job, positions, num_chains, num_warmup, num_steps, adapts, goal)
     with Session.open(progress) as session:
-        run, is_complete, is_met = run_chains(key, order, session, checkpoint)
+        run, is_complete, found = run_chains(key, order, session, checkpoint)
 
     result = run.result(is_complete=is_complete)
     if not is_complete:
         messages = [f"Interrupted after {run.done} of {run.total} steps: the result is incomplete."]
     else:
         messages = list(advice.complaints(result, sampler, run.batches(), goal=until_ess))
-        if not is_met:
+        if goal is not None and not goal.is_met(found):
             found = stopping.measured(run)
             messages.append(
                 f"The run reached its cap with an effective sample size of {found.ess:.0f} and an "
@@ -130,8 +131,8 @@ class Order(NamedTuple):
 
 def run_chains(
     key: PRNGKeyArray, order: Order, session: Session, checkpoint: Any
-) -> tuple[Run, bool, bool]:
-    """The run at its end; whether it was not cut short; and whether it met any goal."""
+) -> tuple[Run, bool, Worst]:
+    """The run at its end; whether it was not cut short; and how it mixed at the last look."""
     goal = order.goal
     with host.original_errors(), precision.full(), contextlib.ExitStack() as stack:
         if jax.distributed.is_initialized():  # which would swallow a SIGTERM while we compile
@@ -159,4 +160,4 @@ def run_chains(
 
         task = Stepping(goal, team, session.share(0.5), identity)
         stage = drive(task, task.first(run), session, saver, team)
-    return stage.run, bool(task.is_finished(stage)), goal is None or goal.is_met(stage.mixing)
+    return stage.run, bool(task.is_finished(stage)), stage.mixing

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmp.fitting.likelihood import NOTABLE, Likelihood, Tally
-from jaxmp.support import checks, host
+from jaxmp.support import host
 
 _NOISY = 0.05  # in log likelihood
 BIAS = 3  # times the noise: the constant terms are rounded too, and that is unseen
@@ -20,12 +20,15 @@ def failure_warning(tally: Tally) -> list[str]:
     ]
 
 
-def roughness(likelihood: Likelihood, a: np.ndarray, b: np.ndarray) -> float:
+def roughness(
+    likelihood: Likelihood, a: np.ndarray, b: np.ndarray, gradient: bool = False
+) -> float:
     """The noise in the log likelihood, from its third differences (Moré and Wild 2011).
 
     They are taken on a short stretch of the way between two draws from one mode.
     """
-    values = likelihood(a + np.linspace(0, 0.3, PROBES)[:, None] * (b - a))
+    way = a + np.linspace(0, 0.3, PROBES)[:, None] * (b - a)
+    values = likelihood.with_gradients(way)[0] if gradient else likelihood(way)
     if not np.isfinite(values).all():
         return 0.0
     return float(np.median(np.abs(np.diff(values, 3))) / (0.675 * np.sqrt(20)))
@@ -36,5 +39,6 @@ def rounding_warning(noise: float) -> list[str]:
         return []
     return [
         f"In float32 the log likelihood is rounded by about {noise:.1g}, so the draws are rough "
-        f"and log_evidence may be off by several times that: {checks.USE_FLOAT64}."
+        "and log_evidence may be off by several times that. Let the model compute in float64: "
+        "leave dtype unset, and take any float32 out of its code."
     ]

@@ -14,9 +14,10 @@ from jaxmp.fitting.curvature import expand
 from jaxmp.measures.gaussian import Gaussian
 from jaxmp.measures.references import WhiteNoiseMap, check_prior
 from jaxmp.measures.tilted import Laplace, WhiteLaplace
+from jaxmp.models import target as targets
 from jaxmp.moves.weighing import evaluate
 from jaxmp.samplers.whitened import InWhite, white_noise
-from jaxmp.support import checks, compiled, densities, freshness, host, trees
+from jaxmp.support import checks, compiled, conversion, freshness, host, trees
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 _OVERSAMPLING = 10
@@ -32,6 +33,7 @@ def laplace(
     position: Position = None,
     max_steps: int = 1000,
     num_starts: int = 12,
+    dtype: Any = None,
 ) -> Laplace | WhiteLaplace:
     """A Gaussian at the posterior mode, for `mpcn(..., reference=...)`.
 
@@ -45,6 +47,7 @@ def laplace(
             another start finds a better one. By default, the highest mode is kept.
         max_steps: the most steps of L-BFGS from each start.
         num_starts: `position` or the prior's centre, and then draws from the prior.
+        dtype: as for `infer`. The fit is in the prior's own precision, as is all under `jit`.
 
     Returns:
         A `Gaussian` that also has the kept `eigenvalues` and the fit's `num_evaluations`, in
@@ -60,12 +63,20 @@ def laplace(
         >>> round(float(fit.mean[0]), 2)
         1.0
     """
-    fn, prior = trees.as_function("loglikelihood_fn", loglikelihood_fn), check_prior("prior", prior)
-    densities.check_likelihood("loglikelihood_fn", fn)
-    rank, max_steps = checks.count("rank", rank), checks.count("max_steps", max_steps)
-    starts = list(
-        white_noise(prior).sample(jax.random.key(0), checks.count("num_starts", num_starts))
-    )
+    model, fn, prior = targets.parts("laplace", None, loglikelihood_fn, check_prior("prior", prior))
+    sizes = map(checks.count, ("rank", "max_steps", "num_starts"), (rank, max_steps, num_starts))
+    if checks.is_in_trace(fn, prior, position):
+        return _laplace(trees.as_function("loglikelihood_fn", fn), prior, position, *sizes)
+    with targets.opened(model, fn, prior, dtype) as target:
+        position = conversion.converted(position, target.prior.dtype)
+        fit = target.as_given(_laplace(*target.source, position, *sizes))
+    return fit
+
+
+def _laplace(
+    fn: Any, prior: WhiteNoiseMap, position: Position, rank: int, max_steps: int, num_starts: int
+) -> Laplace | WhiteLaplace:
+    starts = list(white_noise(prior).sample(jax.random.key(0), num_starts))
     starts[0] = jnp.zeros_like(starts[0])
     if position is not None:
         starts[0] = prior.whiten(prior.conform("position", position, "prior")).astype(prior.dtype)
@@ -92,7 +103,7 @@ def laplace(
     candidates = ends[:1] if position is not None else _best_first(ends)
     fit, end, num_tried = _first_fit(fn, base, candidates, min(rank, width), width)
     if message := _rival(fit, end, ends):
-        warnings.warn(message, SamplingWarning, stacklevel=2)
+        warnings.warn(message, SamplingWarning, stacklevel=3)
     searching = sum(x.num_gradients for x in ends)
     fit = _with_cost(fit, searching, num_tried, width)
     return fit if isinstance(prior, Gaussian) else WhiteLaplace(fit, prior)

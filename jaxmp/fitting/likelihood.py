@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmp.chains.driver import Session
 from jaxmp.measures.references import WhiteNoiseMap
 from jaxmp.moves.weighing import evaluate
 from jaxmp.support import accelerator, blas, compiled, freshness, host, precision
@@ -46,7 +47,7 @@ class Likelihood:
     ) -> None:
         self.fn, self.prior, self.mesh, self.batch_size = fn, prior, mesh, batch_size
         self.size, self.dtype = prior.white_size, np.dtype(prior.dtype)
-        self.tally = Tally()
+        self.tally, self.is_late = Tally(), lambda: False
         origin = jax.ShapeDtypeStruct((self.size,), self.dtype)
         self._stamp = freshness.stamp(_value, fn, prior, origin)
         self.is_outside = host.calls_host(lambda z: _value(fn, prior, z), origin)
@@ -77,6 +78,15 @@ class Likelihood:
     def cost(self, count: int, gradient: bool) -> int:
         """The evaluations that so many rows will be counted as, at most."""
         return count if self.is_outside else count + self._padding(count, gradient)
+
+    def can_afford(self, count: int, gradient: bool, limit: float) -> bool:
+        """Whether so many rows leave the tally within `limit`, and there is time for them."""
+        return self.tally.evaluations + self.cost(count, gradient) <= limit and not self.is_late()
+
+    def until(self, session: Session) -> None:
+        """Heed its deadline within a round too. Processes that share a mesh could disagree."""
+        if self.mesh is None or not self.mesh.is_multi_process:
+            self.is_late = lambda: session.seconds_left <= 0 and self.tally.rounds > 0
 
     def _evaluate(self, z: np.ndarray, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
         values, slopes = np.empty(len(z)), np.empty((len(z), self.size * gradient))

@@ -21,7 +21,7 @@ from jaxmp.fitting.emulation.rounds import Rounds
 from jaxmp.fitting.emulation.state import Chains, Learning
 from jaxmp.fitting.modes import summits
 from jaxmp.inference.by_emulation_chains import DEFENSIVE, NUM_CHAINS, Correction, kept
-from jaxmp.inference.drawing import CURES, shortfall
+from jaxmp.inference.drawing import CURES, ending, shortfall
 from jaxmp.inference.request import Request
 from jaxmp.moves.protocol import State
 from jaxmp.results.result import Result
@@ -81,7 +81,9 @@ def exact(request: Request, task: Correction, chains: Chains) -> Result:
     total = _evidence(annealer, chains.log_mass, correction)
 
     found = Worst(chains.ess, 0, chains.r_hat, 0)
-    messages = [] if task.is_met(chains) else [shortfall(request, result, found)]
+    status = ending(request, result, task.is_met(chains))
+    result = result.replace(status=status.value, ess=chains.ess)
+    messages = [] if task.is_met(chains) else [shortfall(request, result, found, status)]
     messages += prior.doubts(chains.white)
     if places.size <= 2**31 // trees.size(prior.shapes) // 64:
         batches = Batches.of_draws((trees.take(rows.parameters, places), stats["loglikelihood"]))
@@ -129,8 +131,9 @@ def approximate(key: PRNGKeyArray, request: Request, rounds: Rounds, learning: L
         correction = np.array([log_normaliser(request.loglikelihood_fn), doubt])
         total = _evidence(annealer, evidence.importance(annealer, emulator.cloud), correction)
     message = f"infer {cause} after {count}, too few for exact draws. These are {line}.{cure}"
+    result = result.replace(is_complete=not session.is_interrupted and session.seconds_left > 0)
     return result.replace(
-        is_complete=not session.is_interrupted and session.seconds_left > 0,
+        status=ending(request, result, False).value,
         method=line if learning.trained is None else f"{line}; {_promise(rounds.archive)}",
         warnings=(*result.warnings, message),
         evidence=total or (math.nan, math.nan),

@@ -1,27 +1,26 @@
 """The route for a model with a gradient: a few climbs, and then HMC under a learnt map."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxmp.diagnostics.advice import MANY_DIVERGENCES
-from jaxmp.fitting import abilities
+from jaxmp.fitting import abilities, hazards
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.modes import find
-from jaxmp.fitting.modes.summits import Summits
-from jaxmp.inference import by_learning, one_mode
-from jaxmp.inference.drawing import GAVE_UP, Plan, draw
+from jaxmp.fitting.modes.summits import Summits, table
+from jaxmp.inference import by_learning, evidence
+from jaxmp.inference.drawing import Ending, Plan, draw
 from jaxmp.inference.request import Request
 from jaxmp.measures import noise
-from jaxmp.moves.roles import Preconditioner
 from jaxmp.results.result import Result
 from jaxmp.samplers.hmc.hilbert import hilbert_hmc
 from jaxmp.samplers.hmc.settings import WARMUP
 from jaxmp.support import accelerator
-from jaxmp.support.trees import Scalar
 
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 32  # R-hat needs an ESS near 100 in each, however many they are
 _NUM_WARMUP, _LONG_WARMUP = 300, 1200  # steps: about nutpie's, and about Stan's
@@ -56,14 +55,32 @@ def run(key: PRNGKeyArray, request: Request) -> Result:
     if not summits.is_single:
         return by_learning.run(key, request, summits)
 
-    likelihood = Likelihood(fn, prior, request.batch_size, request.mesh)
+    likelihood = request.likelihood()
     starts = _starts(keys[1], request, likelihood, summits)
     searched = request.after(*summits.tally[:2])
     result = _chains(keys[2], searched.after(*likelihood.tally[:2]), starts)
-    if prior.white_size <= _SMALL and _needs_more(request, result):
+    is_defeated = prior.white_size <= _SMALL and _needs_more(request, result)
+    if is_defeated or _is_spike(request, result, summits):
         return by_learning.run(key, request.after(*_since(searched, result)), summits)
-    push = _Push(result.sampler.core.preconditioner)
-    return one_mode.finished(keys[3], request, result, summits, push)
+    result = result.replace(
+        modes=table([1.0], [0.0], summits.hits[:1] if len(summits) else [0]),
+        method=f"{result.method}; {summits.promise}",
+        warnings=(*hazards.failure_warning(summits.tally), *result.warnings),
+    )
+    return evidence.with_evidence(keys[3], request, result) if prior.is_proper else result
+
+
+def _is_spike(request: Request, result: Result, summits: Summits) -> bool:
+    """Whether the mode stands far higher above the chains than a Gaussian's would.
+
+    Its draws lie half a χ²(d) below it. In many dimensions an empty spike is too common to heed.
+    """
+    size, rivals = request.prior.white_size, summits.search.rivals
+    if size > _SMALL or not len(rivals.hits) or result.status != Ending.CONVERGED:
+        return False
+    state = result.sampler.core_state(result.state)
+    heights = np.asarray(state.logdensity) - 0.5 * np.sum(np.square(state.position), axis=-1)
+    return bool(rivals.height[0] - np.median(heights) - size / 2 > 5 + 3 * math.sqrt(size / 2))
 
 
 def _chains(key: PRNGKeyArray, request: Request, starts: Any) -> Result:
@@ -83,7 +100,7 @@ def _chains(key: PRNGKeyArray, request: Request, starts: Any) -> Result:
     def again(count: int, last: Result, **changes: Any) -> Result:
         """A larger `ess` moves the ends of the last chains, so these are saved under their cost."""
         ends = last.sampler.core_state(last.state).position
-        new, later = plan._replace(starts=ends, **changes), request.after(*_since(request, last))
+        new, later = plan._replace(starts=ends, **changes), request.at(last)
         return draw(jax.random.fold_in(key, count), later, new, f"hmc-{last.num_evaluations}")
 
     result = draw(key, request, plan, "hmc")
@@ -105,7 +122,7 @@ def _needs_more(request: Request, result: Result) -> bool:
     """Whether the chains diverged or gave up, and there is room to try again."""
     if not result.is_complete or 4 * (result.num_evaluations or 0) > request.max_evaluations:
         return False
-    return any(message.startswith(GAVE_UP) for message in result.warnings) or _has_diverged(result)
+    return result.status == Ending.GAVE_UP or _has_diverged(result)
 
 
 def _has_diverged(result: Result) -> bool:
@@ -147,15 +164,3 @@ def _num_chains(request: Request) -> int:
         count = min(count, accelerator.most_at_once(jax.grad(lambda z: fn(prior.point(z))), origin))
     affordable = request.evaluations_left / (4 * _NUM_WARMUP * _STEP_COST)
     return int(max(_FEWEST_CHAINS, min(count, affordable)))
-
-
-class _Push(eqx.Module):
-    """From N(0, I) noise to about the posterior. A tight limit may leave no time to learn that."""
-
-    preconditioner: Preconditioner | None
-
-    def __call__(self, w: Array) -> tuple[Array, Scalar]:
-        if self.preconditioner is None:
-            return w, 0 * w[0]
-        z, log_jacobian = self.preconditioner.push(w)
-        return z, log_jacobian + self.preconditioner.root.log_det()

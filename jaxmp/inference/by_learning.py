@@ -16,7 +16,6 @@ from jaxmp.fitting.modes.summits import Summits, promise
 from jaxmp.inference import within_modes
 from jaxmp.inference.drawing import Plan, draw
 from jaxmp.inference.request import Request
-from jaxmp.moves.roles import Work
 from jaxmp.results.result import Result
 from jaxmp.samplers.hmc.hilbert import hilbert_hmc
 from jaxmp.samplers.independent import independence
@@ -45,7 +44,7 @@ def run(key: PRNGKeyArray, request: Request, summits: Summits | None = None) -> 
     known["guesses"] = None if guesses is None or summits else guesses[:_MOST_GUESSES]
     for count in range(1, _MOST_FITS + 1):
         result, better = _attempt(key, request, "" if count == 1 else f"-again-{count}", known)
-        request = request.replace(spent=Work(result.num_evaluations, result.num_rounds))
+        request = request.at(result)
         has_room = request.evaluations_left > 2 * result.reference.num_evaluations
         if not (len(better) and result.is_complete and has_room):
             break
@@ -67,8 +66,7 @@ def _attempt(
     keys, budget = jax.random.split(key), _LEARNING_SHARE * request.evaluations_left
     fit, messages = fitted(
         keys[0],
-        request.loglikelihood_fn,
-        request.prior,
+        request.target,
         request.session.share(_LEARNING_SHARE),
         request.has_gradient,
         int(budget) if budget < math.inf else None,

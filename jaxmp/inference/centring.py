@@ -68,7 +68,7 @@ def centred(request: Request, sites: list[str], white: list[float]) -> Request |
 
     That takes another run of the user's function. None if it no longer gives the same model.
     """
-    old, starts = request.prior, request.starts
+    old, starts = request.model.prior, request.starts
     if not _reads_the_same(request):
         return None
     with precision.full():
@@ -76,16 +76,13 @@ def centred(request: Request, sites: list[str], white: list[float]) -> Request |
         if starts is not None:
             moved = jax.jit(jax.vmap(lambda z: new.prior.whiten(old.point(z))))(starts)
             starts = np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, white)
-    return _of(request, new).replace(starts=starts)
+    return request.replace(target=request.target.of(new), starts=starts)
 
 
 def _reads_the_same(request: Request) -> bool:
     try:
-        again = _of(request, from_numpyro(request.model.prior.reading.model))
+        models = request.model, from_numpyro(request.model.prior.reading.model)
     except Exception:  # as when a name that it read has since been deleted
         return False
-    return bool(fingerprint.same_constants(*map(record.model_constants, (request, again))))
-
-
-def _of(request: Request, model: NumPyroModel) -> Request:
-    return request.replace(loglikelihood_fn=model.loglikelihood, prior=model.prior)
+    constants = (record.model_constants(x.loglikelihood, x.prior) for x in models)
+    return bool(fingerprint.same_constants(*constants))

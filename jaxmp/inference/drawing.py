@@ -1,12 +1,16 @@
 """How the routes end: chains that run until they have reached the goal, or a limit."""
 
+import enum
 import math
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.chains import sampling, stopping
+from jaxmp.chains.checkpoints.files import OtherRun
+from jaxmp.chains.loading import load
 from jaxmp.chains.stopping import Goal
 from jaxmp.diagnostics import advice
 from jaxmp.diagnostics.mixing import Worst
@@ -20,7 +24,6 @@ _PATIENCE = 400_000  # evaluations of the chains before `infer` may give up
 _WARMUP_SHARE = 0.25  # of the evaluations that a limit leaves
 _FEWEST_DRAWS = 100  # of a chain, which thinning must leave under a limit
 
-GAVE_UP = "infer gave up"
 _REPARAMETRISE = "Rescale or reparametrise the model, so that the posterior is less sharp."
 CURES = advice.Cures(
     diverging="Reparametrise the model, or set gradient=False if it is not smooth.",
@@ -29,6 +32,17 @@ CURES = advice.Cures(
     frozen=_REPARAMETRISE,
     mixing="Let infer run longer, by its ess and max_evaluations, or reparametrise.",
 )
+
+
+class Ending(enum.StrEnum):
+    """How a run ended: the values of `Result.status`."""
+
+    CONVERGED = "converged"
+    INTERRUPTED = "interrupted"
+    MAX_SECONDS = "max_seconds"
+    MAX_EVALUATIONS = "max_evaluations"
+    MEMORY = "memory"
+    GAVE_UP = "gave up"
 
 
 class Plan(NamedTuple):
@@ -68,9 +82,10 @@ def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") 
     patience = _PATIENCE / (1 if plan.is_final else 8)
     goal = Goal(request.ess, request.max_evaluations, r_hat=request.r_hat)
     unlimited = goal._replace(patience=patience, most_diverging=plan.most_diverging)
+    shown = jax.tree.map(lambda x: np.zeros((num_chains, *x.shape), x.dtype), request.prior.shapes)
     order = sampling.Order(
         sampling.make_job(plan.sampler, request.keep, thin, plan.lookahead, plan.adapt),
-        WhiteStart(jax.vmap(request.prior.point)(plan.starts), plan.starts),
+        WhiteStart(shown, np.asarray(plan.starts)),
         num_chains,
         num_warmup,
         min(_most_draws(request, num_chains) * thin, _MOST_STEPS),
@@ -78,21 +93,43 @@ def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") 
         goal if goal.max_evaluations < math.inf else unlimited,
         request.spent,
     )
-    run, is_complete, is_met = sampling.run_chains(
-        key, order, request.session, request.checkpoint(name)
-    )
+    try:
+        run, is_complete, found = sampling.run_chains(
+            key, order, request.session, request.checkpoint(name)
+        )
+    except OtherRun as error:
+        if not (request.adopts and error.is_of_kernel):
+            raise
+        return _adopted(key, request, plan, name)
     result = run.result(is_complete=is_complete)
     if request.session.is_interrupted and not is_complete:
+        status = Ending.INTERRUPTED
         messages = [f"Interrupted after {run.done} steps: the result is incomplete."]
     else:
-        found = None if is_met else stopping.measured(run)
-        is_met = found is None or goal.is_met(found)
+        found = found if goal.is_met(found) else stopping.measured(run)
+        is_met = goal.is_met(found)
+        status = ending(request, result, is_met, run.done == run.total)
         options: Any = {"goal": request.ess, "cures": CURES, "judges_mixing": is_met}
         messages = list(advice.complaints(result, plan.sampler, run.batches(), **options))
-        if found is not None and not is_met:
-            is_full = run.done == run.total
-            messages.append(shortfall(request, result, found, is_full))
-    return result.replace(sampler=run.sampler(), method=plan.method, warnings=tuple(messages))
+        messages += [] if is_met else [shortfall(request, result, found, status)]
+    return result.replace(
+        sampler=run.sampler(),
+        method=plan.method,
+        warnings=tuple(messages),
+        status=status.value,
+        ess=found.ess,
+    )
+
+
+def _adopted(key: PRNGKeyArray, request: Request, plan: Plan, name: str) -> Result:
+    """Stored chains of another kernel keep their draws, and go on under this one."""
+    old = load(request.checkpoint(name) or "")
+    plan = plan._replace(starts=old.state.white.position)
+    new = draw(jax.random.fold_in(key, 1), request.at(old), plan, f"{name}-continued")
+    names = old.stats.keys() & new.stats.keys()
+    both = [(x.draws, {name: x.stats[name] for name in names}) for x in (old, new)]
+    draws, stats = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *both)
+    return new.replace(draws=draws, stats=stats, num_steps=old.num_steps + new.num_steps)
 
 
 def _most_draws(request: Request, num_chains: int) -> int:
@@ -106,7 +143,17 @@ def _most_draws(request: Request, num_chains: int) -> int:
     return max(1, int(room / (trees.nbytes(shapes) + 64)))
 
 
-def shortfall(request: Request, result: Result, found: Worst, is_full: bool = False) -> str:
+def ending(request: Request, result: Result, is_met: bool, is_full: bool = False) -> Ending:
+    if is_met:
+        return Ending.CONVERGED
+    if not result.is_complete:
+        return Ending.INTERRUPTED if request.session.is_interrupted else Ending.MAX_SECONDS
+    if is_full:
+        return Ending.MEMORY
+    return Ending.MAX_EVALUATIONS if request.max_evaluations < math.inf else Ending.GAVE_UP
+
+
+def shortfall(request: Request, result: Result, found: Worst, status: Ending) -> str:
     """Why the chains stopped short of their goal, and the cure."""
     facts = f"after {result.num_evaluations:,} evaluations, with "
     if found is stopping.UNKNOWN:
@@ -116,19 +163,17 @@ def shortfall(request: Request, result: Result, found: Worst, is_full: bool = Fa
             f"an effective sample size of {found.ess:.0f} and an R-hat of {found.r_hat:.3f}, "
             f"where the goal is {request.ess} and {request.r_hat:.3g}."
         )
-    if not result.is_complete and request.session.is_interrupted:
+    if status == Ending.INTERRUPTED:
         return f"Interrupted {facts} The result is incomplete."
-    if not result.is_complete:
-        return f"infer reached max_seconds {facts} Raise max_seconds."
-    if is_full:
+    if status == Ending.MEMORY:
         return f"infer had stored all the draws that it can {facts} Store less, with keep."
-    if request.max_evaluations < math.inf:
-        return f"infer reached max_evaluations {facts} Raise max_evaluations."
+    if status != Ending.GAVE_UP:
+        return f"infer reached {status} {facts} Raise {status}."
     cure = (
         "try gradient=False if it is not smooth" if request.has_gradient else "give it a gradient"
     )
     return (
-        f"{GAVE_UP} {facts} The chains mix too slowly to get there. Check that the likelihood "
+        f"infer gave up {facts} The chains mix too slowly to get there. Check that the likelihood "
         f"is bounded and free of noise, {cure}, or reparametrise; or set max_evaluations, to go on "
         "regardless."
     )

@@ -22,23 +22,23 @@ from jaxmp.inference import (
     by_learning,
     centring,
     record,
-    released,
+    rounding,
     trial,
 )
 from jaxmp.inference.request import Request
 from jaxmp.measures import noise
-from jaxmp.measures.references import WhiteNoiseMap, check_prior
+from jaxmp.measures.references import WhiteNoiseMap
+from jaxmp.models import target as targets
 from jaxmp.moves.batches import line_of_devices
-from jaxmp.results import export
+from jaxmp.results import derived, export
 from jaxmp.results.result import Result
-from jaxmp.support import checks, densities, trees
-from jaxmp.support.trees import LogDensity, Position
+from jaxmp.support import checks
+from jaxmp.support.trees import Position
 
 _ROUTES: dict[str, Callable[[PRNGKeyArray, Request], Result]] = {
     "emulation": by_emulation.run,
     "gradient": by_gradient.run,
     "learning": by_learning.run,
-    "released": released.run,
 }
 _FEWEST_EVALUATIONS = 200
 _TRIAL_SHARE = 0.2  # of max_evaluations, at most
@@ -68,6 +68,7 @@ def infer(
     progress: bool | None = None,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
+    dtype: Any = None,
 ) -> Result:
     """Sample a posterior: `infer(key, model)`, or `infer(key, loglikelihood_fn, prior)`.
 
@@ -81,7 +82,7 @@ def infer(
         model: an `InverseProblem`, or what `from_numpyro` or `from_logdensity` gives.
         ess: the effective sample size wanted in every stored coordinate, with R-hat under 1.01.
         gradient: whether the likelihood's gradient may be used; by default, if it has a sound one.
-        max_evaluations: a limit on the work, which holds to within a round and leaves draws. With
+        max_evaluations: a limit on the work, which is never exceeded and leaves draws. With
             none, it still gives up on a hopeless problem.
         max_seconds: likewise, on the time. Compiling, and a round under way, are not cut short.
         starts: guesses, stacked on a first axis, or an earlier `Result`.
@@ -91,6 +92,8 @@ def infer(
         progress: whether to show a bar; by default, only in a terminal or a notebook.
         mesh: the devices over which a round of evaluations is split.
         batch_size: the most evaluations that each device holds at once.
+        dtype: "float32", for an accelerator on which float64 is slow. By default it computes in
+            float64, whatever JAX's own setting.
 
     Returns:
         A `Result`, with `modes` and `log_evidence`. Its `method` says what was chosen.
@@ -101,7 +104,7 @@ def infer(
         >>> round(float(result.draws.mean()), 1)
         3.0
     """
-    model, fn, prior = _parts(model, loglikelihood_fn, prior)
+    model, fn, prior = targets.parts("infer", model, loglikelihood_fn, prior)
     checks.outside_traces("infer", key, fn, prior)
     key, limit = checks.key(key), math.inf
     if max_evaluations is not None:
@@ -111,23 +114,27 @@ def infer(
     if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
         raise TypeError(f"checkpoint must be the path of a folder, got {checkpoint!r}.")
 
-    with Session.open(progress, max_seconds) as session, session.interrupt.deferred():
-        guessed = getattr(model, "starts", None) if starts is None else starts
+    folder = None if checkpoint is None else pathlib.Path(checkpoint).expanduser()
+    dtype = record.stored_dtype(folder) if dtype is None else dtype
+    with (
+        Session.open(progress, max_seconds) as session,
+        session.interrupt.deferred(),
+        targets.opened(model, fn, prior, dtype) as target,
+    ):
+        guessed = getattr(target.model, "starts", None) if starts is None else starts
         request = Request(
-            fn,
-            prior,
+            target,
             session,
-            model,
             ess=checks.count("ess", ess),
             max_evaluations=limit,
-            keep=keep if keep is False else trees.as_optional_function("keep", keep),
-            folder=None if checkpoint is None else pathlib.Path(checkpoint).expanduser(),
-            starts=guesses.white_starts(key, prior, guessed),
+            keep=keep if keep is False else target.function("keep", keep),
+            folder=folder,
+            starts=guesses.white_starts(key, target.source[1], guessed),
             earlier=starts if isinstance(starts, Result) else None,
             runs=runs,
             mesh=None if mesh is None else line_of_devices(mesh),
             batch_size=None if batch_size is None else checks.count("batch_size", batch_size),
-            has_gradient=abilities.may_use_gradient(fn, prior, gradient),
+            has_gradient=abilities.may_use_gradient(target.fn, target.prior, gradient),
         )
         result = _answer(key, request, record.read(request) or _choices(key, request), gradient)
     for message in result.warnings:
@@ -135,35 +142,9 @@ def infer(
     return result
 
 
-def _parts(model: Any, fn: Any, prior: Any) -> tuple[Any, LogDensity, WhiteNoiseMap]:
-    """The model, if there is one, the log likelihood and the prior."""
-    if model is None and hasattr(fn, "loglikelihood") and hasattr(fn, "prior"):
-        model, fn = fn, None
-    if model is None and prior is None:
-        raise TypeError(
-            "infer needs a model, or a log likelihood and a prior. Wrap a NumPyro model in "
-            "jaxmp.from_numpyro, and a bare log density in jaxmp.from_logdensity."
-        )
-    if model is not None:
-        if fn is not None or not (prior is None or prior is model.prior):
-            raise TypeError("A model has its own likelihood and prior: call infer(key, model).")
-        if not (hasattr(model, "loglikelihood") and hasattr(model, "prior")):
-            raise TypeError(f"model needs a loglikelihood and a prior, got {type(model).__name__}.")
-        fn, prior = model.loglikelihood, model.prior
-    elif (known := densities.declared(fn)) is not None and known.model.prior is prior:
-        model = known.model
-    densities.check_likelihood("loglikelihood_fn", fn)
-    return model, trees.as_function("loglikelihood_fn", fn), check_prior("prior", prior)
-
-
 def _choices(key: PRNGKeyArray, request: Request) -> dict[str, Any]:
     """Try the model, and choose its route. A folder keeps these choices for good."""
-    if record.is_released(request.folder):
-        return {"route": "released", "fault": None, "work": [0, 0]}
-    rng = np.random.default_rng(noise.seed(key))
-    likelihood = Likelihood(
-        request.loglikelihood_fn, request.prior, request.batch_size, request.mesh
-    )
+    rng, likelihood = np.random.default_rng(noise.seed(key)), request.likelihood()
     checked = repeats.check(key, request.loglikelihood_fn, request.prior, request.max_evaluations)
     fault, centred, limit = None, None, _TRIAL_SHARE * request.max_evaluations
     if request.has_gradient:
@@ -179,10 +160,11 @@ def _choices(key: PRNGKeyArray, request: Request) -> dict[str, Any]:
 def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: Any) -> Result:
     fault, centred = choices["fault"], choices.get("centred")
     request = request.after(*choices["work"]).replace(
-        has_gradient=request.has_gradient and not fault
+        has_gradient=request.has_gradient and not fault, adopts=choices.get("adopts", False)
     )
     posed = centring.centred(request, **centred) if centred else None
-    result = _ROUTES[choices["route"]](key, posed or request)
+    request = posed or request
+    result = rounding.checked(request, _ROUTES[choices["route"]](key, request))
     if centred and posed:
         names = ", ".join(centred["sites"])
         result = result.replace(method=f"{result.method}; with {names} in the centred form")
@@ -191,12 +173,24 @@ def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: 
     if fault and wish:
         result = result.replace(warnings=(f"The gradient was not used: {fault}.", *result.warnings))
     if not request.prior.is_proper:
-        result = result.replace(evidence=None)
+        note = "the prior is flat. Give every unknown a proper prior"
+        result = result.replace(evidence=(math.nan, math.nan), evidence_note=note)
+    elif math.isnan(result.evidence[0]) and result.evidence_note is None:
+        result = result.replace(evidence_note="the run ended before it was measured. Let it go on")
+    if request.keep is None:
+        result = _with_lp(request.target.source[1], result).replace(
+            dims=getattr(request.model, "dims", None), periods=export.periods(request.prior)
+        )
     if request.keep is None and hasattr(request.model, "completed"):
         drawn = request.model.completed(jax.random.fold_in(key, 2**30), result.draws)
         result = result.replace(draws=drawn)
-    if request.keep is None:
-        result = result.replace(
-            dims=getattr(request.model, "dims", None), periods=export.periods(request.prior)
-        )
-    return record.with_result(request, result)
+    sampler, reference = request.target.as_given((result.sampler, result.reference))
+    return record.with_result(request, result.replace(sampler=sampler, reference=reference))
+
+
+def _with_lp(prior: Any, result: Result) -> Result:
+    """The log of likelihood × prior at each draw, unless the prior has no density or a dear one."""
+    if "loglikelihood" not in result.stats or not (result.num_steps and prior.has_cheap_density):
+        return result
+    log_priors = derived.at_each(prior.logdensity, result.draws)
+    return result.replace(stats=result.stats | {"lp": result.stats["loglikelihood"] + log_priors})

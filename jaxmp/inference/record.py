@@ -25,8 +25,10 @@ def read(request: Request) -> dict[str, Any] | None:
     folder, path = Folder(request.folder), request.folder / _NAME
     if folder.has_head():
         raise folder.error("is not from infer: give a new folder.")
-    if not path.is_file() or not any(Folder(x).has_head() for x in request.folder.iterdir()):
+    if not _stages(request.folder):
         return None
+    if not path.is_file():  # from version 0.1, which had one route and no record
+        return {"route": "learning", "fault": None, "work": [0, 0], "adopts": True}
     try:
         facts = json.loads(path.read_bytes())
         if facts["version"] <= VERSION:
@@ -35,7 +37,7 @@ def read(request: Request) -> dict[str, Any] | None:
         raise folder.error(f"is damaged ({_NAME}: {error}): restore a copy.") from None
     if facts["version"] > VERSION:
         raise folder.error(f"has format version {facts['version']}: upgrade jaxmp.")
-    if fingerprint.same_constants(constants, model_constants(request)) is False:
+    if fingerprint.same_constants(constants, model_constants(*request.target.source)) is False:
         raise folder.other("model or its data")
     if choices["gradient"] != request.has_gradient:
         raise folder.other("gradient", choices["gradient"], request.has_gradient)
@@ -48,7 +50,7 @@ def write(request: Request, choices: dict[str, Any]) -> None:
     facts = {
         "version": VERSION,
         "choices": choices | {"gradient": request.has_gradient},
-        "constants": model_constants(request),
+        "constants": model_constants(*request.target.source),
     }
     try:
         request.folder.mkdir(parents=True, exist_ok=True)
@@ -63,23 +65,24 @@ def with_result(request: Request, result: Result) -> Result:
     """Leave the result in the folder, for `load`. A failure must not cost the caller the draws."""
     if (path := request.checkpoint(RESULT)) is None or jax.process_index() > 0:
         return result
-    known = None if callable(result.evidence) else result.evidence  # no work that is unasked
     try:
-        result.replace(evidence=known).save(path)
+        result.save(path)
     except (OSError, ValueError) as error:
         message = f"{path} could not be written ({error}). Keep the result with its save method."
         return result.replace(warnings=(*result.warnings, message))
     return result
 
 
-def is_released(folder: pathlib.Path | None) -> bool:
-    """Whether it is from the first `infer`, which had one route and no record."""
-    return (
-        folder is not None and not (folder / _NAME).exists() and Folder(folder / "fit").has_head()
-    )
+def _stages(folder: pathlib.Path) -> list[pathlib.Path]:
+    return sorted(x for x in folder.iterdir() if Folder(x).has_head()) if folder.is_dir() else []
 
 
-def model_constants(request: Request) -> dict[str, Any]:
-    fn, prior = request.loglikelihood_fn, request.prior
+def stored_dtype(folder: pathlib.Path | None) -> np.dtype | None:
+    """The precision of the work in the folder, in which it must go on."""
+    stages = [] if folder is None else _stages(folder)
+    return Folder(stages[0]).precision() if stages else None
+
+
+def model_constants(fn: Any, prior: Any) -> dict[str, Any]:
     white = jax.ShapeDtypeStruct((prior.white_size,), prior.dtype)
     return fingerprint.constants(lambda z: evaluate(fn, prior.point(z)), white)

@@ -11,12 +11,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.fitting.mixtures.particles import resample
 from jaxmp.fitting.mixtures.result import Learnt
-from jaxmp.inference.drawing import Plan, draw
+from jaxmp.inference.drawing import Ending, Plan, draw
 from jaxmp.inference.request import Request
 from jaxmp.measures import noise
 from jaxmp.measures.mixture import StudentMixture
 from jaxmp.measures.references import WhiteFit
-from jaxmp.moves.roles import Work
 from jaxmp.moves.weighing import evaluate
 from jaxmp.results.result import Result
 from jaxmp.samplers.hmc.hilbert import hilbert_hmc
@@ -56,7 +55,7 @@ def run(key: PRNGKeyArray, request: Request, fit: Learnt, name: str) -> Result:
         )
         plan = _plan(request, fit, k, f"hilbert_hmc in mode {len(results) + 1} of {len(kept)}")
         results.append(draw(jax.random.fold_in(key, k), own, plan, f"{name}-{k}"))
-        request = request.replace(spent=Work(results[-1].num_evaluations, results[-1].num_rounds))
+        request = request.at(results[-1])
     rng = np.random.default_rng(noise.seed(key))
     return _merged(rng, results, masses[kept] / masses[kept].sum())
 
@@ -107,6 +106,8 @@ def _merged(rng: np.random.Generator, results: list[Result], masses: np.ndarray)
         means=over(mean, "means"),
         errors=over(error, "errors"),
         num_steps=count,
+        status=next((x.status for x in results if x.status != Ending.CONVERGED), results[0].status),
+        ess=sum(x.ess or 0 for x in results),
         is_complete=all(x.is_complete for x in results),
         num_evaluations=results[-1].num_evaluations,
         num_rounds=results[-1].num_rounds,

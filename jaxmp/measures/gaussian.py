@@ -14,6 +14,7 @@ from jaxmp.measures import noise, roots
 from jaxmp.measures.matrix_free import MatrixFree
 from jaxmp.measures.references import Invariant, WhiteNoiseMap
 from jaxmp.support import checks, labels, trees
+from jaxmp.support.conversion import convertible
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 
@@ -38,6 +39,7 @@ class Gaussian(WhiteNoiseMap, Invariant):
     mean: Position
     root: roots.Root
 
+    @convertible
     def __init__(
         self,
         mean: PyTree,
@@ -88,6 +90,10 @@ class Gaussian(WhiteNoiseMap, Invariant):
     @property
     def dtype(self) -> np.dtype:
         return trees.dtype(self.mean)
+
+    @property
+    def has_cheap_density(self) -> bool:
+        return self.root.has_cheap_inverse
 
     def color(self, white: Float[Array, " n"]) -> Position:
         """L z: white noise made a draw from N(0, C)."""

@@ -11,9 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmp.measures import noise
 from jaxmp.measures.references import WhiteNoiseMap
 from jaxmp.support import checks, trees
+from jaxmp.support.conversion import convertible
 from jaxmp.support.trees import Scalar
 
 
+@convertible
 def periodic(low: Any, high: Any, shape: int | tuple[int, ...] = ()) -> "Periodic":
     """A leaf of a `Prior` for an angle or a phase: uniform, with `high` the same point as `low`.
 

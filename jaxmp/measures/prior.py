@@ -15,6 +15,7 @@ from jaxmp.measures.marginals import from_numpyro, from_scipy
 from jaxmp.measures.marginals.marginal import Marginals
 from jaxmp.measures.references import WhiteNoiseMap
 from jaxmp.support import checks, trees
+from jaxmp.support.conversion import convertible
 from jaxmp.support.trees import Position, Scalar
 
 _DERIVED = {"changes_chain": False}
@@ -45,6 +46,7 @@ class Prior(WhiteNoiseMap):
     members: tuple[tuple[int, ...], ...] = eqx.field(default=(), static=True, metadata=_DERIVED)
     groups: tuple[Any, ...] = eqx.field(default=(), metadata=_DERIVED)  # one for each of those
 
+    @convertible
     def __init__(self, tree: PyTree) -> None:
         leaves, self.structure = jax.tree.flatten_with_path(tree, is_leaf=_is_part)
         if not leaves:
@@ -53,6 +55,7 @@ class Prior(WhiteNoiseMap):
         self.transform, self.members = None, grouping.alike(self.parts)
         self.groups = tuple(grouping.group([self.parts[i] for i in each]) for each in self.members)
 
+    @convertible
     def map(self, fn: Callable[[Position], Position]) -> "Prior":
         """The law of `fn(q)` for q from this prior: a hierarchy, an ordering, a level set.
 
@@ -79,6 +82,10 @@ class Prior(WhiteNoiseMap):
     @property
     def is_invertible(self) -> bool:
         return self.transform is None and all(part.is_invertible for part in self.parts)
+
+    @property
+    def has_cheap_density(self) -> bool:
+        return self.is_invertible and all(getattr(x, "has_cheap_density", True) for x in self.parts)
 
     @property
     def is_proper(self) -> bool:

@@ -30,6 +30,11 @@ class WhiteNoiseMap(trees.Node):
         return True
 
     @property
+    def has_cheap_density(self) -> bool:
+        """Whether it has a `logdensity` that takes no iterative solve."""
+        return self.is_invertible and hasattr(self, "logdensity")
+
+    @property
     def is_proper(self) -> bool:
         """False if it stands in for a flat prior, so that there is no evidence."""
         return True

@@ -45,6 +45,12 @@ def read(data: PyTree, missing: str) -> tuple[PyTree, PyTree, Labels]:
     return arrays, is_observed, Labels([label(leaf) for leaf in leaves])
 
 
+def has_float64(data: PyTree) -> bool:
+    """Whether the data came with more digits than float32 holds."""
+    leaves = (filled("data", x) for x in jax.tree.leaves(as_tree(data)))
+    return any(x.real.dtype.itemsize == 8 for x in leaves if not isinstance(x, jax.Array))
+
+
 def one_array(data: Any) -> Any:
     """Rows as one array of JAX's default precision, with their masks. Labelled data stay so."""
     if hasattr(data, "isnull") or checks.is_traced(data):

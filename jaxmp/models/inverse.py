@@ -1,5 +1,7 @@
 """A Bayesian inverse problem: a forward map, a prior, and data with their noise."""
 
+import warnings
+import weakref
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -14,9 +16,12 @@ from jaxmp.models import data as reading
 from jaxmp.models import laws, noise
 from jaxmp.models.complex_numbers import as_real, from_real, is_complex
 from jaxmp.models.misfit import Misfit
-from jaxmp.support import checks, precision, trees
+from jaxmp.support import checks, constants, precision, trees
+from jaxmp.support.conversion import convertible
 from jaxmp.support.densities import density
 from jaxmp.support.trees import Position, Scalar
+
+_roundings: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
 
 class InverseProblem(trees.Node):
@@ -54,6 +59,7 @@ class InverseProblem(trees.Node):
     labels: reading.Labels = eqx.field(static=True, metadata={"changes_chain": False})
     likelihood: Any = eqx.field(default=None, kw_only=True)
 
+    @convertible
     def __init__(
         self,
         forward: Callable[[Position], PyTree],
@@ -83,6 +89,10 @@ class InverseProblem(trees.Node):
             forward = forward.returning(self.data, self.labels.each)
         self.forward = trees.as_function("forward", forward)
         self._check_model()
+        if likelihood is None and (message := self._rounding()):
+            _roundings[self] = message
+            if not reading.has_float64(data) or constants.is_wide():
+                self.check_precision(stacklevel=8)  # past Equinox's constructor
 
     @density
     def loglikelihood(self, q: Position, predicted: PyTree = None) -> Scalar:
@@ -163,6 +173,11 @@ class InverseProblem(trees.Node):
             Misfit(trees.Opaque(self), has_prior) if is_ours and self.likelihood is None else None
         )
 
+    def check_precision(self, stacklevel: int = 5) -> None:
+        """Warn if the data, as the kernels get them, are too coarse for their noise."""
+        if self in _roundings:
+            warnings.warn(_roundings[self], stacklevel=stacklevel)
+
     def _check_model(self) -> None:
         q = self.prior.shapes
         with checks.written_in_jax("forward"):
@@ -171,7 +186,7 @@ class InverseProblem(trees.Node):
             self._check(predicted)
             with checks.written_in_jax("noise_std" if self.correlated is None else "noise_cov"):
                 jax.eval_shape(lambda q: self._noises(q)[0], q)
-            return self._warn_of_rounding()
+            return
         with checks.written_in_jax("likelihood"):
             jax.eval_shape(lambda *x: [law.check() for law in self._laws(*x)], q, predicted)
 
@@ -193,7 +208,7 @@ class InverseProblem(trees.Node):
     def _has_unknown_noise(self) -> bool:
         return any(map(callable, jax.tree.leaves((self.noise_std, self.correlated), callable)))
 
-    def _warn_of_rounding(self) -> None:
+    def _rounding(self) -> str | None:
         """Noise of an unknown level is taken at the centre of the prior."""
         prior, q = self.prior, None
         if self._has_unknown_noise():
@@ -201,8 +216,8 @@ class InverseProblem(trees.Node):
         try:
             noises, structure = self._noises(q)
         except ValueError:  # the covariance is singular just there
-            return
-        noise.warn_of_rounding(noises, structure.flatten_up_to(as_real(self.data)))
+            return None
+        return noise.rounding_warning(noises, structure.flatten_up_to(as_real(self.data)))
 
     def _check(self, predicted: PyTree) -> None:
         if not trees.same_shapes(predicted, self.data):

@@ -11,10 +11,12 @@ from jaxmp.measures.references import WhiteNoiseMap
 from jaxmp.models import flat
 from jaxmp.moves.weighing import evaluate
 from jaxmp.support import checks, trees
+from jaxmp.support.conversion import convertible
 from jaxmp.support.densities import density
 from jaxmp.support.trees import LogDensity, Position, Scalar
 
 
+@convertible
 def from_logdensity(logdensity_fn: LogDensity, position: PyTree) -> "DensityModel":
     """A model from a log density on unconstrained numbers, such as PyMC's or BridgeStan's.
 

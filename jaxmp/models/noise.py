@@ -4,7 +4,6 @@ A residual here is real, and 0 wherever its datum is missing.
 """
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -137,17 +136,17 @@ def at(
     return list(map(_for_parts, noises, jax.tree.leaves(data))), structure
 
 
-def warn_of_rounding(noises: list[Any], data: list[PyTree]) -> None:
+def rounding_warning(noises: list[Any], data: list[PyTree]) -> str | None:
     if checks.is_traced((noises, data)):
-        return
+        return None
     size = math.hypot(*(each.rounding(y) for each, y in zip(noises, data, strict=True)))
-    if size > _MOST_ROUNDING:
-        warnings.warn(
-            f"{trees.dtype(data)} cannot resolve the data against their noise: rounding moves "
-            f"them by up to {size:.2g} standard deviations in all, which distorts the posterior. "
-            "Subtract an offset from the data and the model, or enable float64.",
-            stacklevel=9,  # past Equinox's constructor
-        )
+    if size <= _MOST_ROUNDING:
+        return None
+    return (
+        f"{trees.dtype(data)} cannot resolve the data against their noise: rounding moves them by "
+        f"up to {size:.2g} standard deviations in all, which distorts the posterior. Subtract an "
+        "offset from the data and the model, give NumPy float64 data to infer, or enable float64."
+    )
 
 
 def _for_parts(noise: Independent, data: Array) -> Independent:

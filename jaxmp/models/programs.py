@@ -4,26 +4,29 @@ A model in a modelling language is slow to trace, and one run of it gives much m
 caller needs. Whatever arrays it reads, its data among them, become the leaves of a PyTree.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
-from jaxmp.support import host, precision, trees
+from jaxmp.support import compiled, constants, freshness, host, precision, trees
 
 
 class _Code:
     """Known to JAX's caches by identity. What they compile for it is freed with it."""
 
     def __init__(self, jaxpr: Any, inputs: PyTree, outputs: PyTree) -> None:
-        self.inputs, self.outputs = inputs, outputs  # shapes, and places among the results
+        self.jaxpr, self.inputs, self.outputs = jaxpr, inputs, outputs  # shapes; places in results
         self.run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr))
+        self.shapes = jax.tree.map(lambda i: _shape(jaxpr.outvars[i]), outputs)
 
 
 class Program(trees.Node):
@@ -39,21 +42,28 @@ class Program(trees.Node):
 
 
 class Trace:
-    """All that `fn` computes from an input of these shapes.
+    """All that `fn(x, *others)` computes from an x of these shapes.
+
+    Args:
+        others: PyTrees whose arrays are constants, however small. JAX would make literals of some.
 
     Attributes:
         shapes: of its results.
         results: the same tree with a token for each array, to pick from.
     """
 
-    def __init__(self, fn: Callable[[PyTree], PyTree], inputs: PyTree) -> None:
-        with precision.full(), jax.debug_key_reuse(False):
-            traced, self.shapes = jax.make_jaxpr(lambda x: fn(x), return_shape=True)(inputs)
+    def __init__(self, fn: Callable[..., PyTree], inputs: PyTree, *others: PyTree) -> None:
+        arrays, rest = eqx.partition(others, eqx.is_array)
+        with precision.full():
+            closed, self.shapes = constants.traced(
+                lambda arrays, x: fn(x, *eqx.combine(arrays, rest)), arrays, inputs
+            )
         leaves, structure = jax.tree.flatten(self.shapes)
         self.results, self._inputs = jax.tree.unflatten(structure, range(len(leaves))), inputs
-        # While a trace holds a NumPy array, JAX reads that array in the same precision, x64 or not.
-        self._constants = [jnp.asarray(x) for x in traced.consts]
-        self._jaxpr = traced.replace(consts=self._constants).jaxpr
+        jaxpr, arrays = closed.jaxpr, jax.tree.leaves(arrays)
+        own, given = jaxpr.invars[: len(arrays)], jaxpr.invars[len(arrays) :]
+        self._jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *own], invars=given)
+        self._constants = [_on_device(x) for x in (*closed.consts, *arrays)]
 
     def program(self, picked: PyTree, steep: tuple[str, ...] = ("sqrt",)) -> Program:
         """The function that gives these of the `results`, and computes nothing else.
@@ -66,6 +76,11 @@ class Trace:
         used = [x for x, is_used in zip(self._constants, constants, strict=True) if is_used]
         places = jax.tree.map(wanted.index, picked)
         return Program(used, _Code(_levelled(jaxpr, steep), self._inputs, places))
+
+    def whole(self) -> Program:
+        """The function itself, with the code of an earlier trace that has the same operations."""
+        program = self.program(self.results)
+        return Program(program.constants, _earlier(_name(program), trees.Unseen(program.code)))
 
     def reads(self, picked: PyTree) -> PyTree:
         """For each input, whether these of the `results` are computed from it."""
@@ -106,3 +121,38 @@ def _levelled(part: Any, steep: tuple[str, ...]) -> Any:
 @functools.partial(jax.jit, static_argnums=1)
 def _level_at_zero(x: Array, name: str) -> Array:
     return getattr(jax.lax, name)(jnp.where(x == 0, jax.lax.stop_gradient(x), x))
+
+
+@functools.lru_cache(2 * compiled.MOST_MODELS)
+def _earlier(name: Hashable, code: trees.Unseen) -> _Code:
+    return code.value
+
+
+def _name(program: Program) -> Hashable:
+    """A jaxpr does not show a rule of differentiation, so one that has any is differentiated."""
+    code, derivative = program.code, None
+    if any(x.primitive.name.startswith("custom_") for x in host.equations(code.jaxpr)):
+
+        def total(x: PyTree, program: Program) -> Array:
+            return sum(y.sum() for y in jax.tree.leaves(program(x)) if _is_real(y)) + jnp.zeros(())
+
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            derivative = freshness.stamp(jax.grad(total, allow_int=True), code.inputs, program)
+    structures = map(jax.tree.structure, (code.inputs, code.outputs))
+    kinds = tuple(x.aval for x in code.jaxpr.constvars)
+    return freshness.of_jaxpr(code.jaxpr), derivative, kinds, *structures
+
+
+def _is_real(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _shape(variable: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
+
+
+def _on_device(x: Any) -> Array:
+    if not isinstance(x, np.ndarray):
+        return jnp.asarray(x)
+    with jax.core.eval_context():  # which compiles nothing
+        return jax.device_put(np.array(x))

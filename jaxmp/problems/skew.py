@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 from jaxmp.measures.gaussian import Gaussian
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.support import checks, trees
+from jaxmp.support.conversion import convertible
 from jaxmp.support.trees import Scalar
 
 
+@convertible
 def skew_matrix(
     *,
     forcing: Any = (0.0, 0.0, 5.0, 2.0),

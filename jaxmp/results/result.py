@@ -6,6 +6,7 @@ import os
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+from warnings import warn
 
 import jax
 import numpy as np
@@ -41,6 +42,10 @@ class Result:
         warnings: those that the run issued.
         modes: from `infer`, a DataFrame of `mass`, `mass_error` and `hits`, heaviest first.
         evidence: from `infer`, `log_evidence` and its error, or a function that works them out.
+        evidence_note: why that is NaN, if it is.
+        status: from `infer`, how it ended: "converged", "interrupted", "max_seconds",
+            "max_evaluations", "memory" or "gave up".
+        ess: from `infer`, the least effective sample size when it last looked.
         dims: the names of the variables' axes, such as a NumPyro model's plates.
         periods: the ends of the circle on which each angle lies.
         added: the names that `map` has added.
@@ -68,6 +73,9 @@ class Result:
     dims: Mapping[str, Sequence[str]] | None = None
     periods: Mapping[str, tuple[Any, Any]] | None = None
     added: tuple[str, ...] = ()
+    evidence_note: str | None = None
+    status: str | None = None
+    ess: float | None = None
 
     def replace(self, **fields: Any) -> "Result":
         return dataclasses.replace(self, **fields)
@@ -95,8 +103,10 @@ class Result:
     def log_evidence(self) -> Any:
         """The log density of the data: from `infer`, or for each chain of `parallel_tempering`.
 
-        After `infer`, the first read may evaluate the model.
+        Where `infer` could not estimate it, it is NaN, and reading it warns of the reason.
         """
+        if self.evidence_note is not None:
+            warn(f"log_evidence is NaN, since {self.evidence_note}.", stacklevel=2)
         return self._evidence()[0]
 
     @property

@@ -20,6 +20,7 @@ _FORMAT = "jaxmp result"
 _GROUPS = {"draws": "posterior", "stats": "sample_stats"}
 _TREES = ("estimate", "estimate_error", "means", "errors", "parameters", "state", "periods")
 _FACTS = ("num_steps", "is_complete", "has_positions", "num_evaluations", "num_rounds", "method")
+_LATER = ("evidence_note", "status", "ess")  # facts that a file may lack
 _LISTS = ("warnings", "added", "evidence")
 
 
@@ -38,7 +39,7 @@ def write(path: str | os.PathLike[str], result: Any, groups: dict[str, Any]) -> 
     # Draws lie in ArviZ's groups. Here they leave only their structure, types and shapes.
     trees |= {name: jax.tree.map(_outline, getattr(result, name)) for name in _GROUPS}
     arrays: dict[str, Any] = {}
-    facts = {name: getattr(result, name) for name in (*_FACTS, *_LISTS, "dims")} | {
+    facts = {name: getattr(result, name) for name in (*_FACTS, *_LATER, *_LISTS, "dims")} | {
         "modes": None if result.modes is None else result.modes.to_dict("list"),
         "trees": {name: storage.encode(tree, arrays) for name, tree in trees.items()},
         "names": {x: list(groups[x].data_vars) for x in _GROUPS.values() if groups},
@@ -119,6 +120,7 @@ def _fields(file: Any) -> dict[str, Any]:
     if _checksum([fields[name] for name in _GROUPS]) != facts["crc32"]:
         raise ValueError("its draws fail their checksum")
     fields |= {name: facts[name] for name in (*_FACTS, "dims")}
+    fields |= {name: facts.get(name) for name in _LATER}
     fields |= {name: tuple(facts[name]) for name in _LISTS if facts[name] is not None}
     return fields | {"modes": None if facts["modes"] is None else pandas.DataFrame(facts["modes"])}
 

@@ -27,11 +27,16 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def outside_traces(name: str, *arguments: PyTree) -> None:
-    """For a function that works on the host. A closure may hold traced values too."""
+def is_in_trace(*arguments: PyTree) -> bool:
+    """Whether this is under `jit` or `vmap`. A closure may hold traced values too."""
     with jax.core.eval_context():
         top = get_opaque_trace_state()
-    if is_traced(arguments) or get_opaque_trace_state() != top:
+    return is_traced(arguments) or get_opaque_trace_state() != top
+
+
+def outside_traces(name: str, *arguments: PyTree) -> None:
+    """For a function that works on the host."""
+    if is_in_trace(*arguments):
         raise TypeError(
             f"{name} decides its work as it goes: call it outside jax.jit and jax.vmap. Inside "
             "them, use jaxmp.warmup, and a sampler's init and step under lax.scan."

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxmp.support import nodes, trees
+from jaxmp.support import conversion, nodes, trees
 
 
 class Density(nodes.BoundMethod):
@@ -23,6 +23,10 @@ class Density(nodes.BoundMethod):
     def has_prior(self) -> bool:
         return self.__func__.__name__ == "logdensity"
 
+    def check_precision(self) -> None:
+        """When a kernel is given it: `infer` would not compute in the model's own precision."""
+        getattr(self.model, "check_precision", lambda: None)()
+
 
 Density.__name__ = nodes.BoundMethod.__name__  # by which checkpoints know it
 
@@ -35,19 +39,19 @@ class density:
         functools.update_wrapper(self, method)  # type: ignore[arg-type]
 
     def __get__(self, model: Any, kind: Any = None) -> Any:
-        return self._method if model is None else Density(self._method, model)
+        return self._method if model is None else Density(self._method, conversion.widened(model))
 
 
 def declared(fn: Any) -> Density | None:
     """`fn`, if it is a model's own density."""
-    while isinstance(fn, trees.Opaque):
+    while isinstance(fn, trees.Holder):
         fn = fn.value
     return fn if isinstance(fn, Density) else None
 
 
 def _declared_or_compiled(fn: Any) -> Density | None:
-    while isinstance(fn, trees.Opaque | jax.stages.Wrapped):
-        fn = fn.value if isinstance(fn, trees.Opaque) else getattr(fn, "__wrapped__", None)
+    while isinstance(fn, trees.Holder | jax.stages.Wrapped):
+        fn = fn.value if isinstance(fn, trees.Holder) else getattr(fn, "__wrapped__", None)
     return declared(fn)
 
 

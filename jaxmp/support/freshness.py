@@ -28,11 +28,12 @@ def stamp(use: Callable[..., Any], *args: Any) -> Hashable:
     """A value that two calls share only if `use(*args)` is the same program in both."""
     with jax.debug_key_reuse(False):
         traced, shapes = jax.make_jaxpr(lambda *x: use(*x), return_shape=True)(*args)
-    digest, callbacks = _digest(traced)
-    structure = re.sub(r"0x\w+", "", str(jax.tree.structure(shapes)))
-    return hashlib.sha1((digest + structure).encode()).digest(), *(
-        _content(x, _DEPTH) for x in callbacks
-    )
+    return re.sub(r"0x\w+", "", str(jax.tree.structure(shapes))), of_jaxpr(traced)
+
+
+def of_jaxpr(program: Any) -> Hashable:
+    digest, callbacks = _digest(program)
+    return digest.encode(), *(_content(x, _DEPTH) for x in callbacks)
 
 
 def stamped(value: Any, use: Callable[..., Any], *args: Any) -> trees.Opaque:

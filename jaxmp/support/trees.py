@@ -1,5 +1,6 @@
 """Positions and functions as PyTrees whose leaves are all arrays."""
 
+import abc
 import math
 import numbers
 from collections.abc import Callable
@@ -219,7 +220,32 @@ class _ById:
         return isinstance(other, _ById) and other.value is self.value
 
 
-class Opaque(Node):
+class Unseen:
+    """A static field that JAX's caches do not see. Compiled code may get another's `value`."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unseen)
+
+
+class Holder(Node):
+    """What stands in for a `value` of the user's."""
+
+    @property
+    @abc.abstractmethod
+    def value(self) -> Any: ...
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The structure of one of Equinox's modules does not survive a pickle."""
+        return Opaque, (self.value,)
+
+
+class Opaque(Holder):
     """Any object as a PyTree that `jax.jit` takes: its arrays traced, the rest static."""
 
     arrays: list[Array | None]
@@ -241,10 +267,6 @@ class Opaque(Node):
             for array, other in zip(self.arrays, others, strict=True)
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """The structure of one of Equinox's modules does not survive a pickle."""
-        return Opaque, (self.value,)
-
     def __call__(self, *args: Any) -> Any:
         with precision.full():
             return self.value(*args)
@@ -258,12 +280,18 @@ def hashable(value: Any) -> Any:
     return value
 
 
-def as_function(name: str, fn: Any) -> Any:
-    """A user's function as a PyTree of arrays."""
+def check_function(name: str, fn: Any) -> None:
     if not callable(fn):
         method = name.removesuffix("_fn")
         cure = f": pass its .{method}" if callable(getattr(fn, method, None)) else ""
         raise TypeError(f"{name} must be a function, got {type(fn).__name__}{cure}.")
+
+
+def as_function(name: str, fn: Any) -> Any:
+    """A user's function as a PyTree of arrays."""
+    check_function(name, fn)
+    if hasattr(fn, "check_precision"):
+        fn.check_precision()
     has_only_arrays = all(isinstance(x, jax.Array) for x in jax.tree.leaves(fn))
     return fn if isinstance(fn, eqx.Module) and has_only_arrays else Opaque(fn)
 

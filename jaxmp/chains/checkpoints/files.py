@@ -20,7 +20,14 @@ VERSION = 3
 FORMAT = "jaxmp checkpoint"
 _HEAD, _NEW_HEAD, _DRAWS = "head.npz", "head.npz.new", "draws.bin"
 _LITTER = {".DS_Store", ".ipynb_checkpoints"}
+_OF_KERNEL = ("num_warmup", "adapt", "thin", "lookahead", "position")
 _BLOCK_BYTES = 2**24
+
+
+class OtherRun(CheckpointError):
+    """A checkpoint of another call. `is_of_kernel` if it differs in how its chains move."""
+
+    is_of_kernel = False
 
 
 class Folder:
@@ -42,9 +49,12 @@ class Folder:
     def other(self, name: str, before: Any = None, now: Any = None) -> CheckpointError:
         """The error for a call that is not the one that made the checkpoint."""
         values = f" ({before}, now {now})" if isinstance(now, int | str) else ""
-        return self.error(
-            f"is from a run that differs in {name}{values}: restore that, or give a new folder."
+        error = OtherRun(
+            f"The checkpoint {self.path} is from a run that differs in {name}{values}: restore "
+            "that, or give a new folder."
         )
+        error.is_of_kernel = "sampler" in name or name in _OF_KERNEL
+        return error
 
     def _damaged(self, detail: object) -> CheckpointError:
         return self.error(f"is damaged ({detail}): restore a copy, or start in a new folder.")
@@ -98,6 +108,17 @@ class Folder:
         raise self.error(
             f"has format version {facts['version']}, newer than {self._version}: upgrade jaxmp."
         )
+
+    def precision(self) -> np.dtype | None:
+        """That of the model, in a checkpoint of any kind. None if there is none yet."""
+        if not self.has_head():
+            return None
+        facts, trees = self.read_head(is_any=True)
+        if name := facts.get("settings", {}).get("precision"):
+            return np.dtype(name)
+        of_model = trees["result"]["state"] if "result" in trees else trees["records"]
+        reals = [x.dtype for x in jax.tree.leaves(of_model) if x.dtype.kind == "f"]
+        return min(reals, key=lambda x: x.itemsize, default=None)
 
     def read_draws(self, facts: dict[str, Any], records: PyTree) -> None:
         """Fill the start of `records`, arrays shaped (chain, draw, ...), from the file."""

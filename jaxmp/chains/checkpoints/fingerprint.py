@@ -46,7 +46,7 @@ def agree(a: Any, b: Any, *, roundings: float) -> bool:
 
 def describe(node: Any, path: str) -> Iterator[tuple[str, Any]]:
     """The classes, whole numbers and array digests inside a sampler, each under its path."""
-    if isinstance(node, trees.Opaque):
+    if isinstance(node, trees.Holder):
         yield from describe(node.value, path)
     elif isinstance(node, eqx.Module):
         yield f"the class of {path}", type(node).__name__

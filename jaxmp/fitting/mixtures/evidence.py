@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmp.combinators.smc_weights import effective_size
+from jaxmp.fitting.bridge import bridge
 from jaxmp.fitting.mixtures.components import normalised
 from jaxmp.fitting.mixtures.settings import LEARNING
 from jaxmp.fitting.mixtures.state import State
@@ -84,23 +85,6 @@ def by_weights(fresh: np.ndarray, posterior: np.ndarray) -> tuple[float, float]:
     Bridge sampling (Meng and Wong 1996) does see it. So the gap between the two adds to the error.
     """
     mean = float(normalised(fresh)[0]) - math.log(len(fresh))
-    size, bridge = efficiency(fresh) * len(fresh), _bridge(fresh, posterior)
-    error = math.sqrt(max(1 / size - 1 / len(fresh), 0) + (mean - bridge) ** 2)
-    return mean if size >= LEARNING.few else bridge, error
-
-
-def _bridge(fresh: np.ndarray, posterior: np.ndarray) -> float:
-    """The log Z for which each sample would claim as many of the other's points."""
-    from scipy.optimize import brentq
-    from scipy.special import expit
-
-    def excess(x: float) -> float:
-        return expit(fresh - x).sum() - expit(x - posterior).sum()
-
-    # A huge negative number may stand for "impossible", and must not widen the bracket.
-    low, high = min(fresh.max(), np.median(posterior)), max(fresh.max(), posterior.max())
-    pad = 50 + 1e-12 * (abs(low) + abs(high))
-    if not excess(low - pad) > 0 > excess(high + pad):
-        return low
-    root = brentq(excess, low - pad, high + pad, maxiter=2000)
-    return root + math.log(len(posterior) / len(fresh))
+    size, bridged = efficiency(fresh) * len(fresh), bridge(fresh, posterior, len(posterior)).log
+    error = math.sqrt(max(1 / size - 1 / len(fresh), 0) + (mean - bridged) ** 2)
+    return mean if size >= LEARNING.few else bridged, error

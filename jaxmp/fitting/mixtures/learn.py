@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxmp.chains.checkpoints import fingerprint
+from jaxmp.chains.checkpoints.files import Folder
 from jaxmp.chains.checkpoints.saver import Contents, Saver
 from jaxmp.chains.driver import Session, Task, drive
 from jaxmp.chains.processes import Team
@@ -30,9 +31,11 @@ from jaxmp.fitting.modes.summits import Summits
 from jaxmp.fitting.modes.weighing import Weigher
 from jaxmp.measures import noise
 from jaxmp.measures.references import WhiteNoiseMap, check_prior
+from jaxmp.models import target as targets
+from jaxmp.models.target import Target
 from jaxmp.moves.batches import line_of_devices
 from jaxmp.moves.roles import Work
-from jaxmp.support import checks, densities, trees
+from jaxmp.support import checks, trees
 from jaxmp.support.trees import LogDensity
 
 
@@ -48,6 +51,7 @@ def learn(
     population: int | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    dtype: Any = None,
 ) -> Learnt:
     """Fit a mixture of Student-t laws to the posterior, for `pcn(..., reference=...)`.
 
@@ -65,6 +69,7 @@ def learn(
         population: the number of particles, to begin with; by default 256 to 1,024.
         batch_size: points held at once on each device.
         mesh: the devices over which a round is split.
+        dtype: as for `infer`. The fit is in the prior's own precision, for the kernels.
 
     Returns:
         A PyTree with `sample`, `logdensity`, `log_evidence`, `log_evidence_error`, `efficiency`,
@@ -76,8 +81,7 @@ def learn(
         >>> bool(fit.has_arrived), bool(fit.efficiency > 0.5)
         (True, True)
     """
-    fn, prior = trees.as_function("loglikelihood_fn", loglikelihood_fn), check_prior("prior", prior)
-    densities.check_likelihood("loglikelihood_fn", fn)
+    model, fn, prior = targets.parts("learn", None, loglikelihood_fn, check_prior("prior", prior))
     checks.outside_traces("learn", key, fn, prior)
     if not isinstance(gradient, bool | np.bool):
         raise TypeError("gradient must be True or False: give a model its own with black_box.")
@@ -86,21 +90,23 @@ def learn(
     if max_evaluations is not None:
         fewest = population or FEWEST_PARTICLES
         max_evaluations = checks.count("max_evaluations", max_evaluations, fewest)
-    with Session.open(progress) as session:
+    if dtype is None and checkpoint is not None:
+        dtype = Folder(checkpoint).precision()
+    with Session.open(progress) as session, targets.opened(model, fn, prior, dtype) as target:
         spare = max_evaluations and max_evaluations - fewest
-        checked = repeats.check(checks.key(key), fn, prior, spare)
+        checked = repeats.check(checks.key(key), target.fn, target.prior, spare)
         fit, messages = fitted(
             checks.key(key),
-            fn,
-            prior,
+            target,
             session,
-            abilities.may_use_gradient(fn, prior, gradient),
+            abilities.may_use_gradient(target.fn, target.prior, gradient),
             max_evaluations and max_evaluations - checked.evaluations,
             checkpoint,
             population,
             None if batch_size is None else checks.count("batch_size", batch_size),
             None if mesh is None else line_of_devices(mesh),
         )
+        fit = trees.replace(target.as_given(fit), log_evidence=np.float64(fit.log_evidence))
     for message in messages:
         warnings.warn(message, SamplingWarning, stacklevel=2)
     total = checked.then(Work(fit.num_evaluations, fit.num_rounds))
@@ -109,8 +115,7 @@ def learn(
 
 def fitted(
     key: PRNGKeyArray,
-    fn: LogDensity,
-    prior: WhiteNoiseMap,
+    target: Target,
     session: Session,
     gradient: bool,
     max_evaluations: float | None = None,
@@ -130,7 +135,9 @@ def fitted(
         earlier: the same for draws from a posterior that may be close to this one.
         summits: a search to go on from, whose work is counted.
     """
-    likelihood, search = Likelihood(fn, prior, batch_size, mesh), Search.start(prior.white_size)
+    likelihood = Likelihood(target.fn, target.prior, batch_size, mesh)
+    search, (fn, prior) = Search.start(likelihood.size), target.source
+    likelihood.until(session)
     if summits is not None:
         likelihood.tally, search = summits.tally, summits.search
     search = search if guesses is None else search._replace(guesses=np.asarray(guesses, float))

@@ -11,6 +11,7 @@ from jaxmp.fitting.mixtures import refitting
 from jaxmp.fitting.mixtures.components import Mixture
 from jaxmp.fitting.mixtures.particles import Points, Pool, white_vectors
 from jaxmp.fitting.mixtures.schedule import Schedule
+from jaxmp.fitting.mixtures.settings import LEARNING
 from jaxmp.fitting.mixtures.state import Phase, Stage, State, Test
 from jaxmp.fitting.modes.climbing import Ends
 from jaxmp.fitting.modes.multistart import Search
@@ -28,8 +29,10 @@ def load(folder: Folder, now: dict[str, Any], schedule: Schedule) -> State | Non
         return None
     facts, stored = folder.read_head()
     is_old = facts["version"] == 1
+    is_free = schedule.likelihood.size <= LEARNING.full_rank  # to climb otherwise from now on
     for name, value in now["settings"].items():
-        if (before := facts["settings"].get(name, value)) != value:
+        before = facts["settings"].get(name, value)
+        if before != value and not (name == "gradient" and is_free):
             raise folder.other(name, before, value)
     state = _from_version_1(stored["state"], schedule) if is_old else _rebuilt(stored["state"])
     has_same_data = fingerprint.same_constants(facts.get("constants"), now["constants"])

@@ -87,7 +87,7 @@ def climb(
     landscape, rounding = landscape_of(likelihood, gradient), np.finfo(likelihood.dtype).eps
 
     def can_afford(count: int) -> bool:
-        return likelihood.tally.evaluations + likelihood.cost(count, gradient) <= limit
+        return likelihood.can_afford(count, gradient, limit)
 
     def merged(ends: Ends, rows: np.ndarray, first: int = 0) -> tuple[Ends, np.ndarray]:
         """With the hits of `rows` handed uphill to rows from `first` on; and who kept theirs."""
@@ -138,7 +138,7 @@ def uphill(
     """The highest point that so many steps by the gradient reach, before a tally of `limit`."""
 
     def can_afford(count: int) -> bool:
-        return likelihood.tally.evaluations + likelihood.cost(count, True) <= limit
+        return likelihood.can_afford(count, True, limit)
 
     landscape = landscape_of(likelihood, True)
     climbs = QuasiNewton.start(*_footing(landscape, starts, can_afford))

@@ -6,6 +6,7 @@ import math
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
@@ -20,8 +21,9 @@ from jaxmp.fitting.modes.evolution import FULL_SIZE
 from jaxmp.fitting.modes.multistart import Search
 from jaxmp.fitting.modes.summits import Summits
 from jaxmp.measures import noise
-from jaxmp.measures.references import WhiteNoiseMap, check_prior
-from jaxmp.support import checks, host, trees
+from jaxmp.measures.references import WhiteNoiseMap
+from jaxmp.models import target as targets
+from jaxmp.support import checks, host
 from jaxmp.support.trees import LogDensity
 
 _FEWEST_EVALUATIONS = 100
@@ -35,6 +37,7 @@ def find_modes(
     gradient: bool | None = None,
     max_evaluations: int | None = None,
     progress: bool | None = None,
+    dtype: Any = None,
 ) -> Summits:
     """Find the summits of a posterior, by L-BFGS or an evolution strategy from many starts.
 
@@ -48,6 +51,7 @@ def find_modes(
         gradient: whether to climb by the gradient; by default, if there is one.
         max_evaluations: a limit on the work. It warns if that cuts the search short.
         progress: whether to show a bar; by default, only in a terminal or a notebook.
+        dtype: as for `infer`.
 
     Returns:
         The summits, highest first, with `position`, `logdensity`, `hits` and `is_summit`, and the
@@ -63,26 +67,26 @@ def find_modes(
             "model must have a loglikelihood and a prior, as an InverseProblem or the value of "
             f"from_numpyro or from_logdensity has; got {type(model).__name__}."
         )
-    fn = trees.as_function("model.loglikelihood", model.loglikelihood)
-    key, prior = checks.key(key), check_prior("model.prior", model.prior)
+    key, (model, fn, prior) = checks.key(key), targets.parts("find_modes", model, None, None)
     checks.outside_traces("find_modes", key, fn, prior)
     if max_evaluations is not None:
         max_evaluations = checks.count("max_evaluations", max_evaluations, _FEWEST_EVALUATIONS)
-    starts = getattr(model, "starts", None) if starts is None else starts
-    with Session.open(progress) as session:
-        spent, rounds = repeats.check(key, fn, prior, max_evaluations)
+    with Session.open(progress) as session, targets.opened(model, fn, prior, dtype) as target:
+        starts = getattr(target.model, "starts", None) if starts is None else starts
+        spent, rounds = repeats.check(key, target.fn, target.prior, max_evaluations)
         summits = search(
             key,
-            fn,
-            prior,
-            gradient=abilities.may_use_gradient(fn, prior, gradient),
-            starts=guesses.white_starts(key, prior, starts),
+            target.fn,
+            target.prior,
+            gradient=abilities.may_use_gradient(target.fn, target.prior, gradient),
+            starts=guesses.white_starts(key, target.source[1], starts),
             max_evaluations=max_evaluations and max_evaluations - spent,
             session=session,
         )
+        position = jax.device_get(jax.vmap(target.prior.point)(summits.white))
     spent, rounds = spent + summits.num_evaluations, rounds + summits.num_rounds
     tally = summits.tally._replace(evaluations=spent, rounds=rounds)
-    summits = dataclasses.replace(summits, tally=tally)
+    summits = dataclasses.replace(summits, prior=prior, tally=tally, position=position)
     if session.is_interrupted:
         warnings.warn("Interrupted: the search is incomplete.", SamplingWarning, stacklevel=2)
         return summits
@@ -122,6 +126,7 @@ def search(
     state = Search.start(prior.white_size, None if starts is None else np.asarray(starts, float))
     task = _Searching(likelihood, seed, gradient, limit, until_rival)
     with contextlib.nullcontext(session) if session else Session.open(False) as session:
+        likelihood.until(session)
         state = drive(task, state, session)
     has_slab, is_small = False, prior.white_size <= FULL_SIZE
     has_room = state.spent + valleys.SLAB_COST <= limit

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.fitting.likelihood import Tally
@@ -20,6 +18,7 @@ class Summits:
     Attributes:
         is_complete: whether the search ended by its own rule. If not, it has warned.
         has_slab: whether its one summit is a spike on wider ground, where that was looked for.
+        position: from `find_modes`, the parameters, on a leading axis.
     """
 
     prior: WhiteNoiseMap
@@ -27,6 +26,7 @@ class Summits:
     tally: Tally
     is_complete: bool
     has_slab: bool = False
+    position: Position = None
 
     def __len__(self) -> int:
         return len(self.hits)
@@ -38,11 +38,6 @@ class Summits:
     def white(self) -> np.ndarray:
         """The prior's white noise at each end."""
         return self.search.ends.position.astype(self.prior.dtype)
-
-    @property
-    def position(self) -> Position:
-        """The parameters, on a leading axis."""
-        return jax.vmap(self.prior.point)(jnp.asarray(self.white))
 
     @property
     def logdensity(self) -> np.ndarray:

@@ -31,6 +31,7 @@ _SLOWING, _LAST_RISE = 0.15, 0.006
 _LENGTH = 6  # gradients in a move
 _MOST_STAGES = 400
 STAGE_COST = 2 * _ISLANDS * _PARTICLES * _LENGTH  # at most
+COST = 10 * STAGE_COST  # of one call, at least
 
 Push = Callable[[Array], tuple[Array, Scalar]]  # N(0, I) noise to white noise, and a log factor
 
@@ -85,7 +86,7 @@ class Weigher:
         states = host.run(self._init, sampler, key)
         model.count(_ISLANDS * _PARTICLES, 1, 0)
         for stage in range(_MOST_STAGES):
-            if model.tally.evaluations + STAGE_COST > limit:
+            if model.tally.evaluations + STAGE_COST > limit or model.is_late():
                 break
             states, white, work = host.run(self._step, sampler, push, key, stage, states)
             model.count(*map(int, work))

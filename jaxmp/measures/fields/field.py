@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 from jaxmp.measures.gaussian import Gaussian
 from jaxmp.measures.roots import Root
 from jaxmp.support import checks, trees
+from jaxmp.support.conversion import convertible
 
 
 class Field(Gaussian):
     """A `Gaussian` on one array. `point(white)` takes a vector of `white_size` normal numbers."""
 
+    @convertible
     def __init__(self, mean: Any, shape: tuple[int, ...], root: Root) -> None:
         checks.finite("mean", mean)
         self.mean, self.root = jnp.broadcast_to(over("mean", mean, shape), shape), root

@@ -16,6 +16,7 @@ from jaxmp.models.black_boxes.simulator import Simulator
 from jaxmp.models.complex_numbers import as_real, from_real
 from jaxmp.models.data import as_tree
 from jaxmp.support import checks, host, trees
+from jaxmp.support.conversion import convertible
 from jaxmp.support.labels import Label, label
 from jaxmp.support.trees import Position
 
@@ -113,6 +114,7 @@ class BlackBox(trees.Node):
     def runner(self) -> runners.Runner:
         return self.simulator.runner
 
+    @convertible
     def returning(self, example: PyTree, labels: list[Label] | None = None) -> "BlackBox":
         """The same model, declared to return arrays like those of `example`, labels included."""
         example = as_tree(example)

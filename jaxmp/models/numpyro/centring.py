@@ -44,7 +44,7 @@ class Centred:
             found = runs.from_values(model, values).sites
             return {name: sites.own_law(found[name]) for name in names}
 
-        return cls(model, jax.jit(laws)(values))
+        return cls(model, jax.device_get(jax.jit(laws)(values)))  # for either precision
 
     def __call__(self) -> Any:
         with _Marked(self.laws):

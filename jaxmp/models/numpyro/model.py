@@ -17,6 +17,7 @@ from jaxmp.models.data import Labels
 from jaxmp.models.programs import Program
 from jaxmp.results import derived, export
 from jaxmp.support import checks, trees
+from jaxmp.support.conversion import convertible
 from jaxmp.support.densities import density
 from jaxmp.support.labels import Label
 from jaxmp.support.trees import Position, Scalar
@@ -24,6 +25,7 @@ from jaxmp.support.trees import Position, Scalar
 _NOT_COMPARED = {"changes_chain": False}  # by a checkpoint, which knows the programs' arrays
 
 
+@partial(convertible, at_once=True)
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "NumPyroModel":
     """A NumPyro model, called with these arguments, for `infer` and for every sampler.
 

@@ -12,6 +12,7 @@ from jaxmp.models.data import one_array
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.problems.advection.transport import Transport
 from jaxmp.support import checks
+from jaxmp.support.conversion import convertible
 
 Flow = Float[Array, " coefficients"]
 Points = ArrayLike | list | tuple
@@ -52,6 +53,7 @@ class AdvectionDiffusion(InverseProblem):
         return self.forward.scalar(q, jnp.asarray(time), checks.count("resolution", resolution))
 
 
+@convertible
 def advection_diffusion(
     *,
     kappa: float = 3e-5,

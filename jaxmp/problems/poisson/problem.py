@@ -14,10 +14,12 @@ from jaxmp.models.data import one_array
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.problems.poisson import mesh, solver
 from jaxmp.support import checks
+from jaxmp.support.conversion import convertible
 
 Position = Float[Array, " 64"]
 
 
+@convertible
 def poisson(
     *, data: Any = None, noise_std: Any = 0.05, prior_mean: Any = 4.0, prior_std: Any = 2.0
 ) -> "Poisson":

@@ -15,6 +15,7 @@ from jaxmp.models.inverse import InverseProblem
 from jaxmp.problems.stokes.flow import Stokeslets, flow_around
 from jaxmp.problems.stokes.scalar import Annulus, SectorMesh
 from jaxmp.support import checks
+from jaxmp.support.conversion import convertible
 
 
 class StokesFields(NamedTuple):
@@ -132,6 +133,7 @@ class StokesShape(InverseProblem):
         return self.forward.fields(jnp.asarray(q), num_radii)
 
 
+@convertible
 def stokes_shape(
     *,
     data: ArrayLike = (0.4, 0.0, 0.4, 0.0),

@@ -163,8 +163,11 @@ class Hilbert(SelfTuning):
         return {"loglikelihood": logdensity}
 
     def statistics(self, info: Any) -> dict[str, Array]:
-        jumps = {"hop_rate": info.has_hopped} if self.maps.count > 1 else {}
-        return super().statistics(info) | jumps
+        """Φ is minus a draw's log weight against the Gaussian, as bridge sampling needs it."""
+        own = (
+            {"hop_rate": info.has_hopped} if self.maps.count > 1 else {"potential": info.potential}
+        )
+        return super().statistics(info) | own
 
 
 class ModeJumpInfo(HamiltonianInfo):

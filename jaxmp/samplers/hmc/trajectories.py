@@ -33,6 +33,7 @@ class HamiltonianInfo(Info):
         is_divergent: whether its energy error passed 1000.
         num_gradients: how many it took.
         energy: the Hamiltonian at its start, for E-BFMI.
+        potential: the potential energy there.
         has_nan_gradient: whether it met a NaN gradient at a point that the chain could reach.
         scored: for warm-up, that of its `Path`.
     """
@@ -40,6 +41,7 @@ class HamiltonianInfo(Info):
     is_divergent: Bool[Array, ""]
     num_gradients: Int[Array, ""]
     energy: Scalar
+    potential: Scalar
     has_nan_gradient: Bool[Array, ""]
     scored: Any
 
@@ -122,6 +124,7 @@ def among_all(
     rate = jnp.exp(weighing.log_shares(log_weights[1:], log_weights[0], jnp.ones(p))).mean()
     is_divergent = ~jnp.all(log_weights[0] - log_weights[1:] < DIVERGENCE)
     fields = vars(info) | {"tuning_rate": rate, "energy": path.energy()}
+    fields["potential"] = path.energies(path.start)[0]
     fields["has_nan_gradient"] = jax.vmap(path.has_nan_gradient)(points).any()
     return moved, HamiltonianInfo(
         **fields, is_divergent=is_divergent, num_gradients=jnp.int32(p), scored=path.scored

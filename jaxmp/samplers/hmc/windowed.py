@@ -99,6 +99,7 @@ def between_ends(
         is_divergent=tally.is_divergent,
         num_gradients=tally.num_gradients,
         energy=path.energy(),
+        potential=path.energies(path.start)[0],
         has_nan_gradient=tally.has_nan_gradient,
         scored=path.scored,
     )

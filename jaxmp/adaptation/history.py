@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from jaxmp.adaptation.tuners import Clock
-from jaxmp.support import trees
+from jaxmp.support import arrays, trees
 
 
 class History(NamedTuple):
@@ -43,31 +43,34 @@ class History(NamedTuple):
         return History(*jax.tree.map(put, self[:3], new), self.num_added + is_due, last)  # type: ignore[call-arg]
 
     def num_draws(self, is_used: Array) -> Array:
-        return jnp.sum(is_used & self.is_new)
+        return (is_used & self.is_new).sum()
 
     def since(self, t: Array) -> Bool[Array, " rows"]:
         """Which rows are that recent, and finite."""
-        are_finite = [jnp.isfinite(x).all(axis=1) for x in jax.tree.leaves(self.rows)]
-        return (self.times >= t) & jnp.stack(are_finite).all(axis=0)
+        xp = arrays.namespace(self.times)
+        are_finite = [xp.isfinite(x).all(axis=1) for x in jax.tree.leaves(self.rows)]
+        return (self.times >= t) & xp.stack(are_finite).all(axis=0)
 
 
 def centered(rows: Array, is_used: Array) -> tuple[Array, Array]:
     """The used rows' mean, and rows X with XᵀX their covariance. Equal rows give exact zeros."""
-    origin, n = rows[jnp.argmax(is_used)], jnp.maximum(is_used.sum(), 1).astype(rows.dtype)
-    rows = jnp.where(is_used[:, None], rows - origin[None], 0)
+    xp = arrays.namespace(rows)
+    origin, n = rows[xp.argmax(is_used)], xp.maximum(is_used.sum(), 1).astype(rows.dtype)
+    rows = xp.where(is_used[:, None], rows - origin[None], 0)
     mean = rows.sum(axis=0) / n
-    return origin + mean, jnp.where(is_used[:, None], rows - mean[None], 0) / jnp.sqrt(n)
+    return origin + mean, xp.where(is_used[:, None], rows - mean[None], 0) / xp.sqrt(n)
 
 
 def leading_directions(rows: Array, rank: int, num_turns: int = 2) -> Array:
     """About the first right singular vectors, as rows, by subspace iteration."""
-    rows = rows / jnp.maximum(jnp.abs(rows).max(), jnp.finfo(rows.dtype).tiny)
-    mixing = jnp.cos(jnp.arange(rank * len(rows), dtype=rows.dtype) ** 1.5).reshape(rank, -1)
+    xp = arrays.namespace(rows)
+    rows = rows / xp.maximum(xp.abs(rows).max(), xp.finfo(rows.dtype).tiny)
+    mixing = xp.cos(xp.arange(rank * len(rows), dtype=rows.dtype) ** 1.5).reshape(rank, -1)
 
     def turn(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis = jnp.linalg.qr((carry[0] @ rows).T)[0].T
+        basis = xp.linalg.qr((carry[0] @ rows).T)[0].T
         return basis @ rows.T, basis
 
-    start = (mixing, jnp.zeros((rank, rows.shape[1]), rows.dtype))
-    along, basis = jax.lax.fori_loop(0, num_turns, turn, start)
-    return jnp.linalg.eigh(along @ along.T)[1][:, ::-1].T @ basis
+    start = (mixing, xp.zeros((rank, rows.shape[1]), rows.dtype))
+    along, basis = arrays.fori_loop(num_turns, turn, start)
+    return xp.linalg.eigh(along @ along.T)[1][:, ::-1].T @ basis

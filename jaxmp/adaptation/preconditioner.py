@@ -12,7 +12,7 @@ from jaxmp.adaptation.tuners import Clock
 from jaxmp.measures.low_rank import LowRank, affordable_rank
 from jaxmp.moves.roles import DiagonalPreconditioner, Preconditioner, Signal
 from jaxmp.samplers.hmc.settings import WARMUP
-from jaxmp.support import trees
+from jaxmp.support import arrays, trees
 
 
 class PreconditionerTuner(NamedTuple):
@@ -55,8 +55,9 @@ def _refit(old: Preconditioner, history: History, clock: Clock) -> Preconditione
 
 
 def is_sound(fit: Preconditioner) -> Array:
-    is_finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(fit)]).all()
-    return is_finite & jnp.all(fit.root.std > 0) & jnp.all(fit.root.scales > 0)
+    xp = arrays.namespace(fit)
+    is_finite = xp.stack([xp.isfinite(x).all() for x in jax.tree.leaves(fit)]).all()
+    return is_finite & xp.all(fit.root.std > 0) & xp.all(fit.root.scales > 0)
 
 
 def with_correlations(dial: Any, signal: Signal) -> Any:

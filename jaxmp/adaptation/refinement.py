@@ -9,22 +9,19 @@ narrow one. So all the weights descend Fisher's divergence from N(μ, L Lᵀ) to
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxmp.adaptation.drivers import Rows
 from jaxmp.measures.low_rank import LowRank
 from jaxmp.measures.transport import Transport
 from jaxmp.samplers.hmc.settings import WARMUP
-from jaxmp.support import trees
+from jaxmp.support import arrays, lbfgs
 
 
 def is_needed(root: LowRank) -> Bool[Array, ""]:
     """Whether the coordinates are collinear, by their variance inflation factors Cᵢᵢ (C⁻¹)ᵢᵢ."""
     variances, precisions = (1 + (root.scales**p - 1) @ root.directions**2 for p in (2, -2))
-    return jnp.mean(variances * precisions) > WARMUP.collinear
+    return (variances * precisions).mean() > WARMUP.collinear
 
 
 def refine(
@@ -37,40 +34,65 @@ def refine(
     Args:
         usual: a point's misfit. One with far more counts for less, by Cauchy's loss.
     """
-    x, g = jnp.where(is_used[:, None], x, first.center), jnp.where(is_used[:, None], g, 0)
-    share, eye = (is_used / is_used.sum()).astype(x.dtype), jnp.eye(root.size, dtype=x.dtype)
-    color, whiten = jax.vmap(root.color)(eye), jax.vmap(root.whiten)(eye)  # Lᵀ and L⁻ᵀ
+    xp = arrays.namespace(x)
+    x, g, is_used = arrays.at_least(is_used, (x, g, is_used))
+    x, g = (xp.where(is_used[:, None], rows, rows[xp.argmax(is_used)]) for rows in (x, g))
+    share, eye = (is_used / is_used.sum()).astype(x.dtype), xp.eye(root.size, dtype=x.dtype)
+    color, whiten = root.color(eye), root.whiten(eye)  # Lᵀ and L⁻ᵀ
     curvature = 2 * ((color.T @ color) * (whiten @ whiten.T) + eye)
-    of_scales = solve_triangular(jnp.linalg.cholesky(curvature), eye, lower=True)
-    is_free = first.is_free().at[0].set(False)[:, None]  # constants are the Gaussian's to fit
+    units = xp.stack([xp.linalg.inv(xp.linalg.cholesky(curvature)), color])
+    is_free = first.is_free() & (xp.arange(len(first.weights)) > 0)[:, None]  # the Gaussian's own
 
     def moved(p: Array) -> Transport:
-        change = jnp.stack([0 * p[0], p[0] @ of_scales, p[1] @ color], axis=1)
-        return first._replace(weights=first.weights + is_free * change)
+        change = is_free * (p.reshape(2, *is_free.shape) @ units)
+        return first._replace(weights=first.weights + xp.stack([0 * change[0], *change], axis=1))
 
-    def misfit(p: Array) -> Array:
-        v, slopes = jax.vmap(moved(p).pull_scored)(x, g)
-        errors = v @ whiten + slopes @ color.T
-        squares = jnp.sum((errors - share @ errors) ** 2, axis=1)
-        return share @ jnp.log1p(squares / (WARMUP.outlier * usual)) * usual
+    def loss(p: Array) -> tuple[Array, Array]:
+        value, slope = misfit(moved(p), color, whiten, x, g, share, usual)
+        return value, (is_free * slope @ units.mT).ravel()
 
-    return moved(_descend(misfit, jnp.zeros((2, len(is_free), root.size), x.dtype)))
+    return moved(_descend(loss, xp.zeros(2 * is_free.size, x.dtype)))
 
 
-def _descend(loss: Callable[[Array], Array], start: Array) -> Array:
+def misfit(
+    map: Transport, color: Array, whiten: Array, x: Rows, g: Rows, share: Array, usual: Array
+) -> tuple[Array, Float[Array, "2 f d"]]:
+    """The loss, and its gradient in the weights of s and of c, by the chain rule in reverse."""
+    xp, (v, total, scale, c, offsets, system) = arrays.namespace(x), map.scores(x, g)
+    errors = v @ whiten + (scale * total) @ color.T
+    errors = errors - share @ errors
+    ratios = xp.sum(errors**2, axis=1) / (WARMUP.outlier * usual)
+    of_errors = (2 / WARMUP.outlier * share / (1 + ratios))[:, None] * errors
+    of_errors = of_errors - share[:, None] * of_errors.sum(axis=0)
+    of_v, of_total = of_errors @ whiten.T, scale * (of_errors @ color)
+    # A driver's total is the gradient along the way in which all the terms move with it.
+    way = xp.linalg.solve(system.mT, of_total[:, map.drivers, None])[..., 0] @ map.rotation
+    moves = xp.stack([xp.hstack([0 * way[:, :1], way, way * x]) for x in map.curves(offsets)])
+    features, pulled = map.features(offsets), scale * total
+    of_s = of_total * total - of_v * (v + c) + (moves[2] @ map.weights[:, 2]) * pulled
+    slopes = (
+        features[1].T @ of_s + moves[1].T @ (pulled * (v + c) + 1),
+        moves[2].T @ pulled - features[2].T @ of_v,
+    )
+    return share @ xp.log1p(ratios) * usual, xp.stack(slopes)
+
+
+def _descend(loss: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
     """L-BFGS, with one gradient a turn: a step that does not gain is tried again, shorter."""
-    import optax
+    xp = arrays.namespace(start)
 
-    lbfgs = optax.scale_by_lbfgs(WARMUP.descent_memory)
+    def turn(i: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        point, value, slope, way, *memory = carry
+        new_value, new_slope = loss(point - way)
+        pairs = zip((-way, new_slope - slope), memory, strict=True)
+        moves, bends = (xp.concatenate([new[None], old[:-1]]) for new, old in pairs)
+        first = xp.minimum(1, 1 / xp.linalg.norm(new_slope))
+        size = xp.where(i > 0, moves[0] @ bends[0] / (bends[0] @ bends[0]), first)
+        new_way = lbfgs.direction(new_slope, moves, bends, size)
+        onward = arrays.where(new_way @ new_slope > 0, (new_way, moves, bends), (way, *memory))
+        taken = point - way, new_value, new_slope, *onward
+        return arrays.where(new_value < value, taken, (point, value, slope, way / 4, *memory))
 
-    def turn(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        point, value, way, state = carry
-        new_value, slope = jax.value_and_grad(loss)(new := point - way)
-        new_way, new_state = lbfgs.update(slope, state, new)
-        onward = trees.where(jnp.vdot(new_way, slope) > 0, (new_way, new_state), (way, state))
-        return trees.where(
-            new_value < value, (new, new_value, *onward), (point, value, way / 4, state)
-        )
-
-    carry = start, jnp.array(jnp.inf, start.dtype), 0 * start, lbfgs.init(start)
-    return jax.lax.fori_loop(0, WARMUP.descents, turn, carry)[0]
+    none = xp.zeros((WARMUP.descent_memory, len(start)), start.dtype)
+    carry = start, xp.asarray(xp.inf, start.dtype), start, start, none, none
+    return arrays.fori_loop(WARMUP.descents, turn, carry)[0]

@@ -5,8 +5,6 @@ that score is to minimise Fisher's divergence, and is a small regression for eac
 v + g is linear in the shifts, and log |v / g| in the log scale. They are solved in turn.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -15,47 +13,48 @@ from jaxmp.adaptation.drivers import Rows
 from jaxmp.adaptation.history import centered
 from jaxmp.measures.transport import Transport
 from jaxmp.samplers.hmc.settings import WARMUP
+from jaxmp.support import arrays
 
 
 def fit(x: Rows, g: Rows, is_used: Bool[Array, " n"], num_drivers: int) -> Transport:
     """The map under which the used points x, with gradients g, look most like a Gaussian's."""
+    xp = arrays.namespace(x)
+    x, g, is_used = arrays.at_least(is_used, (x, g, is_used))
     chosen, (center, offsets) = drivers.choose(x, g, is_used, num_drivers), centered(x, is_used)
-    triangle = jnp.linalg.qr(offsets[:, chosen], mode="r")
-    rotation = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(num_drivers, dtype=x.dtype))
-    log_scale = jnp.log(jnp.abs(offsets).sum(0) / jnp.abs(centered(g, is_used)[1]).sum(0)) / 2
-    weights = jnp.zeros((1 + 2 * num_drivers, 3, len(center)), x.dtype).at[0, 1].set(log_scale)
+    rotation = xp.triu(xp.linalg.inv(xp.linalg.qr(offsets[:, chosen], mode="r")))
+    log_scale = xp.log(xp.abs(offsets).sum(0) / xp.abs(centered(g, is_used)[1]).sum(0)) / 2
+    is_log_scale = np.outer(np.arange(1 + 2 * num_drivers) == 0, [False, True, False])
+    weights = xp.where(is_log_scale[..., None], log_scale, 0)
     first = Transport(center, chosen, rotation, weights)
-
     is_free = first.is_free().T
-    x, g = jnp.where(is_used[:, None], x, center), jnp.where(is_used[:, None], g, 0)
-    features = jax.vmap(first.features)((x - center)[:, chosen])
-    of_shifts, of_scale = features[..., 0], features[..., 1]
+    x, g = xp.where(is_used[:, None], x, center), xp.where(is_used[:, None], g, 0)
+    of_shifts, of_scale, _ = first.features((x - center)[:, chosen])
     share, opens = (is_used / is_used.sum()).astype(x.dtype), _opening_turns(num_drivers)
 
     def turn(i: Array, weights: Array) -> Array:
         s, c = of_scale @ weights[:, 1], of_shifts @ weights[:, 2]
-        v, pulled = jax.vmap(first._replace(weights=weights).pull_scored)(x, g)
+        v, pulled = first._replace(weights=weights).pull_scored(x, g)
         # A driver's pulled gradient is the right one, but only once the others follow it.
-        slope, one = g * jnp.exp(s), jnp.ones_like(v)
-        slope = jnp.where(share @ (v + pulled) ** 2 < share @ (v + slope) ** 2, pulled, slope)
+        slope, one = g * xp.exp(s), xp.ones_like(v)
+        slope = xp.where(share @ (v + pulled) ** 2 < share @ (v + slope) ** 2, pulled, slope)
         is_open = is_free[..., None] & (opens <= i)
 
         # At first the scales come from the gradients alone: v is no guide until it is centred.
-        sizes = jnp.log(slope**2 + jnp.finfo(v.dtype).eps) / 2
-        ratios = jnp.log((v**2 + WARMUP.least_square) / (slope**2 + WARMUP.least_square)) / 4
-        errors, trust = jnp.where(i > 0, ratios, share @ sizes - sizes), share[:, None] * one
+        sizes = xp.log(slope**2 + xp.finfo(v.dtype).eps) / 2
+        ratios = xp.log((v**2 + WARMUP.least_square) / (slope**2 + WARMUP.least_square)) / 4
+        errors, trust = xp.where(i > 0, ratios, share @ sizes - sizes), share[:, None] * one
         scale = _regress(of_scale, one[None], errors, trust, weights[:, 1:2], is_open[..., 1])[:, 0]
         change = of_scale @ (scale - weights[:, 1])
 
-        errors = (v + c) * jnp.exp(-change) - c + slope * jnp.exp(change)
-        trust /= 1 + jnp.nan_to_num(errors / (WARMUP.outlier * share @ jnp.abs(errors))) ** 2
-        factors = jnp.stack([jnp.exp(log_scale - s - change), one])
-        units = jnp.stack([jnp.exp(log_scale), one[0]])
+        errors = (v + c) * xp.exp(-change) - c + slope * xp.exp(change)
+        trust = trust / (1 + xp.nan_to_num(errors / (WARMUP.outlier * share @ xp.abs(errors))) ** 2)
+        factors = xp.stack([xp.exp(log_scale - s - change), one])
+        units = xp.stack([xp.exp(log_scale), one[0]])
         old, is_open = weights[:, ::2] / units, is_open[..., ::2]
         shifts = units * _regress(of_shifts, factors, errors, trust, old, is_open)
-        return jnp.stack([shifts[:, 0], scale, shifts[:, 1]], axis=1)
+        return xp.stack([shifts[:, 0], scale, shifts[:, 1]], axis=1)
 
-    return first._replace(weights=jax.lax.fori_loop(0, WARMUP.map_turns, turn, weights))
+    return first._replace(weights=arrays.fori_loop(WARMUP.map_turns, turn, weights))
 
 
 def _opening_turns(num_drivers: int) -> Int[np.ndarray, "f 3"]:
@@ -77,19 +76,20 @@ def _regress(
     A weight's ridge falls as it stands out from noise, in this coordinate or in the average one.
     Over the turns that sends idle weights to 0, as automatic relevance determination does.
     """
-    (f, b, d), pairs = old.shape, features[:, :, None] * features[:, None]
-    gram = jnp.einsum("abnd,nef->deafb", trust * factors * factors[:, None], pairs)
-    right = jnp.einsum("bnd,nf->dfb", trust * errors * factors, features).reshape(d, -1)
+    xp, (f, b, d) = arrays.namespace(errors), old.shape
+    pairs = (features[:, :, None] * features[:, None]).reshape(-1, f * f)
+    gram = ((trust * factors * factors[:, None]).mT @ pairs).reshape(b, b, d, f, f)
+    gram = gram.transpose(2, 3, 0, 4, 1)
+    right = ((trust * errors * factors).mT @ features).transpose(1, 2, 0).reshape(d, -1)
     gram, old, is_free = gram.reshape(d, f * b, -1), old.reshape(-1, d).T, is_free.reshape(d, -1)
 
-    norms, mean = jnp.diagonal(gram, axis1=1, axis2=2), jnp.sum(trust * errors, axis=0)
-    noise = jnp.sum(trust * (errors - mean) ** 2, axis=0) / jnp.sum(trust > 0, axis=0)
-    t_squared = is_free * jnp.nan_to_num((old + right / norms) ** 2 * norms / noise[:, None])
-    usual = jnp.sum(t_squared / jnp.maximum(is_free.sum(axis=0), 1), axis=0)
-    shrinks = jnp.where(jnp.arange(f * b) < b, 0, WARMUP.ridge / (1 + t_squared + usual))
-    ridge = norms * (shrinks + max(1e-6, 100 * jnp.finfo(old.dtype).eps))  # m and c may be alike
-    gram *= is_free[:, None] * is_free[..., None]
-    gram += ridge[:, None] * jnp.eye(f * b, dtype=old.dtype)
-    root = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
-    change = jax.scipy.linalg.cho_solve((root, True), (is_free * (right - ridge * old))[..., None])
-    return (old + jnp.nan_to_num(change[..., 0])).T.reshape(f, b, d)
+    norms, mean = xp.diagonal(gram, axis1=1, axis2=2), xp.sum(trust * errors, axis=0)
+    noise = xp.sum(trust * (errors - mean) ** 2, axis=0) / xp.sum(trust > 0, axis=0)
+    t_squared = is_free * xp.nan_to_num((old + right / norms) ** 2 * norms / noise[:, None])
+    usual = xp.sum(t_squared / xp.maximum(is_free.sum(axis=0), 1), axis=0)
+    shrinks = xp.where(xp.arange(f * b) < b, 0, WARMUP.ridge / (1 + t_squared + usual))
+    ridge = norms * (shrinks + max(1e-6, 100 * xp.finfo(old.dtype).eps))  # m and c may be alike
+    gram = gram * (is_free[:, None] & is_free[..., None])
+    gram = gram + xp.where(ridge > 0, ridge, xp.nan)[:, None] * xp.eye(f * b, dtype=old.dtype)
+    change = xp.linalg.solve(gram, (is_free * (right - ridge * old))[..., None])
+    return (old + xp.nan_to_num(change[..., 0])).T.reshape(f, b, d)

@@ -40,13 +40,6 @@ class Clock(NamedTuple):
         return jnp.where(self.is_before(CLIMB_FROM), 0, _DITHER * (1 - 2 * (self.turn % 2)))
 
 
-def _optimizer() -> Any:
-    import optax
-
-    turns, power = WARMUP.gain_decay
-    return optax.sgd(lambda count: WARMUP.first_gain * (1 + count / turns) ** -power)
-
-
 class _Climb(NamedTuple):
     """Recent means of a reward and its slack, for the method of Kiefer and Wolfowitz (1952)."""
 
@@ -66,7 +59,7 @@ class DialTuner(NamedTuple):
     """Robbins-Monro steps, and the mean of the late ones (Polyak and Juditsky 1992)."""
 
     dial: Dial
-    optimizer_state: Any
+    turns: Array  # since the last change of shape
     mean: Array
     num_averaged: Array
     climb: _Climb | None
@@ -75,7 +68,7 @@ class DialTuner(NamedTuple):
     def start(cls, dial: Dial, signal: Signal) -> "DialTuner":
         dial, zeros = Dial(*(jnp.asarray(x, dial.value.dtype) for x in dial)), 0 * dial.value
         climb = None if signal.reward is None else _Climb(zeros, zeros)
-        return cls(dial, _optimizer().init(dial.value), dial.value, jnp.int32(0), climb)
+        return cls(dial, jnp.int32(0), dial.value, jnp.int32(0), climb)
 
     def _at(self, value: Array) -> Dial:
         value = jnp.clip(value, self.dial.lower, self.dial.upper)
@@ -88,20 +81,18 @@ class DialTuner(NamedTuple):
         return self._at(self.mean)
 
     def update(self, signal: Signal, clock: Clock) -> "DialTuner":
-        optimizer, climb = _optimizer(), self.climb
-        change, state = optimizer.update(
-            -signal.value.astype(self.mean.dtype), self.optimizer_state
-        )
+        (delay, power), climb = WARMUP.gain_decay, self.climb
+        gain = WARMUP.first_gain * (1 + self.turns / delay) ** -power
+        change = gain.astype(self.mean.dtype) * signal.value.astype(self.mean.dtype)
         if climb is not None:
             climb, ascent = climb.update(signal, clock)
             change = jnp.where(clock.is_before(CLIMB_FROM), change, ascent)
         dial = self._at(self.dial.value + change)
         n = self.num_averaged + ~clock.is_before(WARMUP.averaged_from if clock.has_windows else 0.5)
         mean = self.mean + (dial.value - self.mean) / jnp.maximum(n, 1).astype(self.mean.dtype)
-        new = trees.where(jnp.all(signal.is_active), DialTuner(dial, state, mean, n, climb), self)
-        fresh = optimizer.init(dial.value)  # a new shape needs a new step size
-        state = trees.where(clock.closes_window(), fresh, new.optimizer_state)
-        return new._replace(optimizer_state=state)
+        new = DialTuner(dial, self.turns + 1, mean, n, climb)
+        new = trees.where(jnp.all(signal.is_active), new, self)
+        return new._replace(turns=jnp.where(clock.closes_window(), 0, new.turns))  # a new shape
 
 
 class _Moments(NamedTuple):

@@ -1,6 +1,5 @@
 """Warm-up: turn a sampler's dials by stochastic approximation, then freeze them."""
 
-import functools
 import itertools
 from collections.abc import Callable, Hashable
 from typing import Any, Literal
@@ -84,12 +83,21 @@ def warmup(
             carry = _at(probed, ends[0], lambda x, y: probe(sampler, x, y, ends[0])[:2], carry)
             carry = jax.lax.fori_loop(ends[0], ends[1], one, carry)
             now = clock(tuners, ends[1], num_steps)
-            share = functools.partial(sharing.share_over, axis_name, clock=now)
+
+            def share(*carry: Any) -> tuple[Any, PyTree]:
+                return sharing.share_over(axis_name, *carry, now, scores_of(sampler))
+
             return _at(shared, ends[1], share, carry), None
 
         ends = list(itertools.pairwise(sorted({0, *probed, *shared, num_steps})))
         (state, tuners), _ = jax.lax.scan(window, (state, tuners), np.array(ends, np.int32))
     return sampler.tuned(settled(tuners)), state
+
+
+def scores_of(sampler: Sampler) -> Callable[[Array], Array] | None:
+    """The gradients at rows of the points that warm-up fits, if the sampler can give them."""
+    core = sampler.core
+    return jax.vmap(core.score) if getattr(core, "has_score", False) else None
 
 
 def _at(steps: list[int], t: Array, change: Any, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import os
+import warnings
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,14 +19,17 @@ from jaxtyping import PyTree
 from jaxmp.adaptation import sharing, tuning
 from jaxmp.chains import loop
 from jaxmp.chains.loop import Chain, Job
+from jaxmp.moves.roles import Work
 from jaxmp.support import accelerator, blas, compiled, dispatcher, host, trees
+
+Gradients = Callable[[np.ndarray], tuple[np.ndarray, Work]]  # at rows, and what they cost
 
 _BUFFER_BYTES = 2**24
 _MOST_STEPS, _MOST_SHORT_STEPS, _MOST_HOST_STEPS = 2**15, 2**10, 64
 _AXIS = "chains"
 _MOST_THREADS = 16  # more chains than this, and than cores, are vectorised
-_CHEAP = 500_000  # numbers that a step writes, up to which hasty code loses less than it saves
-_SMALL = 256  # dimensions, up to which warm-up's fits take less time than to optimise them
+_CHEAP = 500_000  # numbers that a step writes, up to which to compile quickly pays
+_SCORED = 16  # rows at once, of the gradients that warm-up asks for
 
 
 @functools.cache
@@ -37,35 +41,18 @@ def compiler_options(has_spare_cores: bool = True) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if not has_spare_cores:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return _if_known(options)
-
-
-def _if_known(options: dict[str, Any]) -> dict[str, Any]:
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
-@functools.cache
-def hasty(level: int) -> dict[str, Any]:
-    """For a CPU, options that compile in half the time at level 1, and in a sixth at level 0."""
-    if accelerator.is_default():
-        return {}
-    options = _if_known({"xla_cpu_use_fusion_emitters": False})
-    return options | _if_known({"xla_backend_optimization_level": level})
+    return compiled.if_known(options)
 
 
 @functools.cache
 def _compiled(
-    fn: Callable[..., Any], is_batched: bool, has_spare_cores: bool, is_hasty: bool
+    fn: Callable[..., Any], is_batched: bool, has_spare_cores: bool, is_quick: bool
 ) -> Any:
     def batched(job: Job, chains: Chain, *args: Any) -> Any:
         with accelerator.side_by_side(len(chains.key_data)):
             return jax.vmap(lambda chain: fn(job, chain, *args), axis_name=_AXIS)(chains)
 
-    options = compiler_options(has_spare_cores) | (hasty(1) if is_hasty else {})
+    options = compiler_options(has_spare_cores) | (compiled.quickly(1) if is_quick else {})
     return compiled.jit(batched if is_batched else fn, compiler_options=options)
 
 
@@ -108,10 +95,9 @@ def _written(jaxpr: Jaxpr) -> float:
     return total
 
 
-@functools.cache
-def _share(is_small: bool) -> Any:
-    """It runs a few times, and mostly in libraries."""
-    return jax.jit(loop.share, compiler_options=hasty(0 if is_small else 1))
+@compiled.jit
+def _scores(job: Job, rows: Any) -> Any:
+    return tuning.scores_of(job.sampler)(rows)  # type: ignore[misc]
 
 
 def _num_cores() -> int:
@@ -121,10 +107,11 @@ def _num_cores() -> int:
 class Engine:
     """Chains go in and come out as NumPy arrays with a leading axis of chains.
 
-    To be built and to compile, it needs only their shapes.
+    To be built and to compile, it needs only their shapes. `gradients` are those of the log target,
+    if the caller has compiled them already.
     """
 
-    def __init__(self, job: Job, chains: Chain) -> None:
+    def __init__(self, job: Job, chains: Chain, gradients: Gradients | None = None) -> None:
         num_chains, state = len(chains.key_data), trees.take(chains.state, 0)
         step = _one_step.trace(job, state)
         kept = _one_record.trace(job, state)
@@ -142,7 +129,7 @@ class Engine:
             num_lanes = num_chains if num_chains <= max(_MOST_THREADS, cores) else cores
         self._is_batched = num_lanes < num_chains
         self._has_spare_cores = num_lanes == 1 or num_lanes < cores
-        self._is_hasty = job.is_short and _written(step.jaxpr.jaxpr) <= _CHEAP
+        self._is_quick = job.is_short and _written(step.jaxpr.jaxpr) <= _CHEAP
         edges = np.linspace(0, num_chains, num_lanes + 1).astype(int)
         self._lanes = list(map(slice, edges, edges[1:]) if self._is_batched else edges[:-1])
         self._threads = ThreadPoolExecutor(num_lanes, thread_name_prefix="jaxmp")
@@ -164,7 +151,7 @@ class Engine:
         self.job = dataclasses.replace(
             job, capacity=capacity, axis=_AXIS if self._is_batched else None
         )
-        self._share = _share(trees.size(state.position) <= _SMALL)
+        self._gradients = gradients
         self._in_settings = dispatcher.in_these_settings()
 
     def room(self, chains: Chain) -> int:
@@ -175,7 +162,7 @@ class Engine:
 
     def _bind(self, fn: Callable[..., Any], chains: Chain, lane: Any, *args: int) -> Any:
         """The jitted loop, and its arguments for one lane."""
-        jitted = _compiled(fn, self._is_batched, self._has_spare_cores, self._is_hasty)
+        jitted = _compiled(fn, self._is_batched, self._has_spare_cores, self._is_quick)
         return jitted, (self.job, trees.take(chains, lane), *map(np.int32, args))
 
     def _call(self, *call: Any) -> PyTree:
@@ -192,14 +179,31 @@ class Engine:
         calls: list[Any] = [(loop.probe, 0)] * probes + [(loop.tune, 0, 0, 0, 0)] * tunes
         calls.append((loop.draw, 0, 0, 0, 0, 0))
         bound = [self._bind(fn, chains, self._lanes[0], *args) for fn, *args in calls]
-        if sharing.steps(chains.tuners, num_warmup):
-            bound.insert(0, (self._share, (chains, np.int32(0), np.int32(0))))
         return [self.compile(jitted.lower(*args)) for jitted, args in bound]
 
-    def share(self, chains: Chain, *args: int) -> Chain:
-        with blas.threads(1):
-            shared = self._in_settings(self._share, chains, *map(np.int32, args))
-            return jax.tree.map(np.asarray, shared)
+    def share(self, chains: Chain, t: int, num_warmup: int, room: float) -> tuple[Chain, Work]:
+        """What all chains learn after t steps of warm-up, in NumPy, and within `room` gradients."""
+        work = Work()
+
+        def gradients(rows: np.ndarray) -> np.ndarray:
+            nonlocal work
+            if work.evaluations + len(rows) + _SCORED > room:
+                return np.full_like(rows, np.nan)
+            found, cost = (self._gradients or self._own_gradients)(rows)
+            work = work.then(cost)
+            return found
+
+        clock = tuning.clock(chains.tuners, np.int32(t), num_warmup)  # type: ignore[arg-type]
+        scores = tuning.scores_of(self.job.sampler) and gradients
+        with blas.threads(1), np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module="jaxmp|numpy")
+            states, tuners = sharing.share(chains.state, chains.tuners, clock, scores)
+        return chains._replace(state=states, tuners=tuners), work
+
+    def _own_gradients(self, rows: np.ndarray) -> tuple[np.ndarray, Work]:
+        padded = np.resize(rows, (-(-len(rows) // _SCORED), _SCORED, rows.shape[1]))
+        found = np.concatenate([host.run(_scores, self.job, batch) for batch in padded])
+        return found[: len(rows)], Work(len(found), len(padded))
 
     def run(self, fn: Callable[..., Any], chains: Chain, *args: int) -> PyTree:
         def call(lane: Any) -> PyTree:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxmp.adaptation import by_rounds, sharing, tuning
+from jaxmp.adaptation import by_rounds, tuning
 from jaxmp.combinators import lookahead
 from jaxmp.combinators.lookahead import window_keys
 from jaxmp.diagnostics.monitor import Sums, watched
@@ -100,13 +100,6 @@ class Job(eqx.Module):
         """What is averaged of one step."""
         statistics = self.sampler.statistics(info) | {"is_accepted": info.is_accepted}
         return {"statistics": statistics, "estimate": info.estimate}
-
-
-def share(chains: Chain, t: Array, num_warmup: Array) -> Chain:
-    """For all chains at once, after t steps of warm-up. It does not depend on the model."""
-    clock = tuning.clock(chains.tuners, t, num_warmup)
-    states, tuners = sharing.share(chains.state, chains.tuners, clock)
-    return chains._replace(state=states, tuners=tuners)
 
 
 def probe(job: Job, chain: Chain, t: Array) -> tuple[Chain, Cost]:

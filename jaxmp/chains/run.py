@@ -1,6 +1,7 @@
 """A run under way: its chains, its draws and its averages, advanced a piece at a time."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -90,10 +91,11 @@ class Run:
     def _kept_after(self, steps: int) -> int:
         return steps * self.engine.jumps // self.engine.job.thin
 
-    def advance(self, most_steps: int) -> "Run":
+    def advance(self, most_steps: int, room: float = math.inf) -> "Run":
+        """`room` is the most evaluations that warm-up may spend between its steps."""
         n = min(most_steps, self.engine.room(self.chains), self.total - self.done)
         if self.done < self.num_warmup:
-            return self._warm_up(n)
+            return self._warm_up(n, room)
         return self._draw(n if self.monitor is None else min(n, self.monitor.room()))
 
     def hurried(self) -> "Run":
@@ -118,7 +120,7 @@ class Run:
         each, more = (np.array(x, np.int64) for x in cost)
         return self.replace(work=self.work + num_steps * each + more)
 
-    def _warm_up(self, n: int) -> "Run":
+    def _warm_up(self, n: int, room: float) -> "Run":
         run, call, chains = self, self.engine.run, self.chains
         probes = tuning.probes(chains.tuners, self.num_warmup)
         shares = sharing.steps(chains.tuners, self.num_warmup)
@@ -134,7 +136,8 @@ class Run:
         else:
             chains, cost = call(loop.tune, chains, self.done, n, self.num_warmup, limit)
         if self.done + n in shares:
-            chains = self.engine.share(chains, self.done + n, self.num_warmup)
+            chains, work = self.engine.share(chains, self.done + n, self.num_warmup, room)
+            run = run.replace(work=run.work + np.outer(work, np.arange(run.work.shape[1]) == 0))
         return run.counted(cost, n).replace(chains=chains, done=self.done + n)
 
     def _draw(self, n: int) -> "Run":
@@ -181,7 +184,7 @@ class Run:
             "estimate_error": errors["estimate"],
             "means": means["statistics"],
             "errors": errors["statistics"],
-            "parameters": jax.tree.map(np.asarray, _parameters(job, self.chains)),
+            "parameters": jax.tree.map(np.asarray, compiled.brief(_parameters)(job, self.chains)),
             "state": self.chains.state,
             "has_positions": np.bool_(has_positions),
             "periods": export.periods(job.sampler.white_prior) if has_positions else None,
@@ -201,7 +204,7 @@ class Run:
     def sampler(self) -> Any:
         """The sampler, as warm-up has tuned it for the first chain."""
         job, chain = self.engine.job, trees.take(self.chains, 0)
-        return job.sampler if chain.tuners is None else _frozen(job, chain)
+        return job.sampler if chain.tuners is None else compiled.brief(Job.frozen)(job, chain)
 
 
 def _without(values: dict[str, Any], names: set[str]) -> dict[str, Any]:
@@ -214,10 +217,6 @@ def _step_stats(engine: Engine) -> dict[str, Any]:
     return {k: x for k, x in statistics.items() if not x.shape and not k.startswith("log_")}
 
 
-_frozen = compiled.jit(Job.frozen)
-
-
-@compiled.jit
 def _parameters(job: Job, chains: Chain) -> PyTree:
     return jax.vmap(lambda chain: job.frozen(chain).parameters(chain.state))(chains)
 

@@ -14,7 +14,7 @@ from jaxmp.chains import starts, stopping
 from jaxmp.chains.checkpoints import resuming
 from jaxmp.chains.checkpoints.saver import Saver
 from jaxmp.chains.driver import Session, drive
-from jaxmp.chains.executor import Engine
+from jaxmp.chains.executor import Engine, Gradients
 from jaxmp.chains.loop import Job
 from jaxmp.chains.processes import Team
 from jaxmp.chains.run import Run
@@ -127,6 +127,8 @@ class Order(NamedTuple):
     adapts: bool
     goal: Goal | None
     spent: Work | None = None
+    gradients: Gradients | None = None  # as for an `Engine`
+    is_traced: bool = False  # whether its functions are, so that no closure can have changed
 
 
 def run_chains(
@@ -137,10 +139,10 @@ def run_chains(
     with host.original_errors(), precision.full(), contextlib.ExitStack() as stack:
         if jax.distributed.is_initialized():  # which would swallow a SIGTERM while we compile
             stack.enter_context(session.interrupt.deferred(ctrl_c=False))
-        job = starts.up_to_date(order.job, order.positions)
+        job = order.job if order.is_traced else starts.up_to_date(order.job, order.positions)
         origin = (key, job, order.positions, order.num_chains, order.adapts)
         start, blank = starts.plan_start(*origin)
-        engine = stack.enter_context(contextlib.closing(Engine(job, blank)))
+        engine = stack.enter_context(contextlib.closing(Engine(job, blank, order.gradients)))
         spent = order.spent or job.sampler.fitting_work()
         run = Run.blank(
             engine, blank, order.num_warmup, order.num_steps, spent, may_stop_early=goal is not None

@@ -11,7 +11,7 @@ from jax.stages import Lowered
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.adaptation import by_rounds, tuning
-from jaxmp.chains import executor, loop
+from jaxmp.chains import loop
 from jaxmp.chains.loop import Chain, Job
 from jaxmp.combinators.lookahead import Queue
 from jaxmp.diagnostics.advice import list_flagged
@@ -129,8 +129,7 @@ def start_chains(
 
 @functools.cache
 def _starter(is_short: bool) -> compiled.jit:
-    options = executor.hasty(0) if is_short else None
-    return compiled.jit(_start, static_argnames="adapts", compiler_options=options)
+    return (compiled.brief if is_short else compiled.jit)(_start, static_argnames="adapts")
 
 
 def _start(

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 from typing import Any, NamedTuple
 
@@ -43,7 +44,8 @@ class Stepping(Task[Stage]):
 
     def advance(self, stage: Stage) -> Stage:
         began, size = time.perf_counter(), int(min(stage.size, max(self._room(stage), 1)))
-        run = stage.run.advance(size)
+        room = math.inf if self.goal is None else self.goal.evaluations_left(stage.run) / 4
+        run = stage.run.advance(size, room)
         taken = run.done - stage.run.done
         fits = int(taken * _PIECE_SECONDS / (time.perf_counter() - began))
         votes = self.team.gather(max(1, min(fits, _MOST_STEPS)), not self._must_hurry(run))

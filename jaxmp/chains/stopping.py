@@ -6,16 +6,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmp.adaptation import sharing
 from jaxmp.chains.run import Run
 from jaxmp.diagnostics import mixing
+from jaxmp.diagnostics.advice import MANY_DIVERGENCES
 from jaxmp.diagnostics.batch_means import Batches
 from jaxmp.diagnostics.mixing import Worst
+from jaxmp.support import trees
 
 GOOD_R_HAT = 1.01  # Vehtari et al. (2021)
 UNKNOWN = Worst(0.0, 0, np.inf, 0)
 _FIRST_LOOK, _GROWTH = 50, 1.15  # so a run is at most 15% longer than it need be
 _FEWEST_DRAWS = 8  # from which ArviZ can split a chain
 _FEWEST_JUDGED = 500  # steps, for 1% of four chains' to be twenty divergences and no accident
+RETRY_SHARE = 0.25  # of max_evaluations, after which other chains would have too little
 _HOPELESS_ESS = 20  # for each `patience` of evaluations
 
 
@@ -27,22 +31,27 @@ class Goal(NamedTuple):
     Attributes:
         max_evaluations: of the whole run, what came before the chains included.
         patience: the chains' evaluations after which it may give up.
-        most_diverging: the share of trajectories above which it gives up at a look.
+        may_retry: whether other chains can follow, so that it gives up if trajectories diverge,
+        longest: or if at the first look they take more gradients than this.
     """
 
     ess: int
     max_evaluations: float = math.inf
     patience: float = math.inf
-    most_diverging: float = 1.0
+    may_retry: bool = False
     r_hat: float = GOOD_R_HAT
+    longest: float = math.inf
 
     def is_met(self, found: Worst) -> bool:
         return found.ess >= self.ess and found.r_hat < self.r_hat
 
     def is_hopeless(self, run: Run, found: Worst) -> bool:
-        if self.most_diverging < 1 and run.steps >= _FEWEST_JUDGED and _is_due(run):
-            means, _ = run.averages.results()
-            if np.mean(means["statistics"]["diverging"]) > self.most_diverging:
+        has_room = RETRY_SHARE * self.max_evaluations >= run.counts()["num_evaluations"]
+        if self.may_retry and has_room and _is_due(run):
+            diverging = np.mean(run.averages.results()[0]["statistics"]["diverging"])
+            if run.steps >= _FEWEST_JUDGED and diverging > MANY_DIVERGENCES:
+                return True
+            if run.steps == _FIRST_LOOK and _longest(run) > self.longest:
                 return True
         spent = run.work[0].sum() / self.patience
         return run.num_kept > 0 and spent >= 1 and found.ess < _HOPELESS_ESS * spent
@@ -54,13 +63,22 @@ class Goal(NamedTuple):
         """Steps may grow dearer, so it closes in on the limit by halves."""
         if self.max_evaluations == math.inf:
             return math.inf
-        least = run.work.shape[1] * (run.engine.job.lookahead or 1)
+        least = run.work.shape[1] * (run.engine.job.lookahead or _longest(run))
         each = max(step_cost, run.work[0].sum() / (run.done + 1), least)
         return min(max(int(self.evaluations_left(run) / each / 2), 0), run.done + 1)
 
     def look(self, run: Run, last: Worst) -> Worst:
         """How the chains mix, if it is time to look again."""
         return measured(run, self.ess) if _is_due(run) else last
+
+
+def _longest(run: Run) -> float:
+    """About the most gradients in the next trajectory, or 1 for a sampler that has none."""
+    lengths: list[Any] = [
+        np.exp(np.fmax(x.dial.value, x.mean)) for x in sharing.lengths(run.chains.tuners)
+    ]
+    lengths = lengths or trees.named(run.engine.job.sampler, "length")
+    return max((1.5 * np.max(x) + 1 for x in lengths), default=1)
 
 
 def _is_due(run: Run) -> bool:

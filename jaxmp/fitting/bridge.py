@@ -31,7 +31,6 @@ def bridge(fresh: np.ndarray, posterior: np.ndarray, ess: float | None = None) -
         fresh: of independent draws from the fit.
         posterior: of chains, shaped (chain, draw); or of points that are worth `ess`.
     """
-    from scipy.optimize import brentq
     from scipy.special import expit
 
     if ess is None:
@@ -49,7 +48,9 @@ def bridge(fresh: np.ndarray, posterior: np.ndarray, ess: float | None = None) -
     pad = 50 + 1e-12 * (abs(low) + abs(high))
     if not excess(low - pad) > 0 > excess(high + pad):
         return Bridge(low, math.inf, math.inf)
-    root = brentq(excess, low - pad, high + pad, maxiter=2000)
+    low, high = low - pad, high + pad
+    while high - low > 1e-12 * max(1, abs(root := (low + high) / 2)):  # SciPy's is slow to import
+        low, high = (root, high) if excess(root) > 0 else (low, root)
     pairs = zip(claims(root), (len(fresh), ess), strict=True)
     variances = (float(np.var(x / x.mean())) / count for x, count in pairs)
     return Bridge(root + math.log(ess / len(fresh)), *variances)

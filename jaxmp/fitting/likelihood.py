@@ -48,6 +48,7 @@ class Likelihood:
         self.fn, self.prior, self.mesh, self.batch_size = fn, prior, mesh, batch_size
         self.size, self.dtype = prior.white_size, np.dtype(prior.dtype)
         self.tally, self.is_late = Tally(), lambda: False
+        self.before = 0  # of the tally's evaluations, those that others made
         origin = jax.ShapeDtypeStruct((self.size,), self.dtype)
         self._stamp = freshness.stamp(_value, fn, prior, origin)
         self.is_outside = host.calls_host(lambda z: _value(fn, prior, z), origin)
@@ -142,7 +143,7 @@ class Likelihood:
         if self.is_outside or accelerator.is_default():  # all at once, in one of a few shapes
             return devices * min(room, max(_NARROW, 1 << (share - 1).bit_length()))
         is_wide = count >= devices * room and not (
-            gradient and self.tally.evaluations < _WIDE_AFTER
+            gradient and self.tally.evaluations - self.before < _WIDE_AFTER
         )
         return devices * (room if is_wide else min(room, _NARROW * (2 - gradient)))
 

@@ -39,7 +39,7 @@ def suits(request: Request) -> bool:
 def run(key: PRNGKeyArray, request: Request) -> Result:
     problem, session, limit = request.model, request.session, request.evaluations_left
     size = round_size(problem, request.batch_size)
-    with opened(key, problem, request.runs, request.checkpoint("emulator"), limit) as store:
+    with opened(key, request.target, request.runs, request.checkpoint("emulator"), limit) as store:
         rounds = Rounds(store, size, limit, request.ess, will_draw=True, starts=request.starts)
         learning, chains = store.stages["learning"], store.stages["chains"]
         space, wide = store.archive.space, size

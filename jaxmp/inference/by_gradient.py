@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxmp.chains.stopping import RETRY_SHARE
 from jaxmp.diagnostics.advice import MANY_DIVERGENCES
 from jaxmp.fitting import abilities, hazards
 from jaxmp.fitting.likelihood import Likelihood
-from jaxmp.fitting.modes import find
+from jaxmp.fitting.modes import climbing, find
 from jaxmp.fitting.modes.summits import Summits, table
 from jaxmp.inference import by_learning, evidence
 from jaxmp.inference.drawing import Ending, Plan, draw
@@ -25,6 +26,8 @@ from jaxmp.support import accelerator
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 32  # R-hat needs an ESS near 100 in each, however many they are
 _NUM_WARMUP, _LONG_WARMUP = 300, 1200  # steps: about nutpie's, and about Stan's
 _STEP_COST = 8  # gradients, about, in a step of warm-up
+_FEWEST_STEPS = 32  # that a limit must leave
+_VERY_LONG = 64  # gradients in a trajectory, at which the draws cost more than a long warm-up
 _SEARCH_SHARE = 0.3  # of max_evaluations, at most
 _NUM_GUESSES = 8  # that are climbed from
 _REACH = 0.3  # of the prior's deviations: whole ones reach gradients of 1e187 under vague priors
@@ -85,7 +88,8 @@ def _is_spike(request: Request, result: Result, summits: Summits) -> bool:
 
 def _chains(key: PRNGKeyArray, request: Request, starts: Any) -> Result:
     """Most posteriors need only a short warm-up. The rest get a long one, then shorter steps."""
-    first, is_large = WARMUP.most_steps_at_first, request.prior.white_size > _SMALL
+    affordable = max(request.evaluations_left / len(starts) / _FEWEST_STEPS, 1)
+    first, is_large = min(WARMUP.most_steps_at_first, affordable), request.prior.white_size > _SMALL
     plan = Plan(
         hilbert_hmc(request.loglikelihood_fn, request.prior, mean_length=first),
         f"hilbert_hmc, with {len(starts)} chains that learn one transport map",
@@ -94,7 +98,9 @@ def _chains(key: PRNGKeyArray, request: Request, starts: Any) -> Result:
         "nonlinear",
         _STEP_COST,
         is_final=False,
-        most_diverging=MANY_DIVERGENCES,
+        may_retry=True,
+        longest=_VERY_LONG,
+        likelihood=request.likelihood(),
     )
 
     def again(count: int, last: Result, **changes: Any) -> Result:
@@ -105,10 +111,10 @@ def _chains(key: PRNGKeyArray, request: Request, starts: Any) -> Result:
 
     result = draw(key, request, plan, "hmc")
     if _needs_more(request, result):
-        result = again(1, result, num_warmup=_LONG_WARMUP, is_final=is_large)
+        result = again(1, result, num_warmup=_LONG_WARMUP, is_final=is_large, longest=math.inf)
     if is_large and _needs_more(request, result) and _has_diverged(result):
         sampler = _with_half_steps(result.sampler)
-        result = again(2, result, sampler=sampler, num_warmup=0, is_final=True, most_diverging=1.0)
+        result = again(2, result, sampler=sampler, num_warmup=0, is_final=True, may_retry=False)
     return result
 
 
@@ -120,7 +126,10 @@ def _with_half_steps(sampler: Any) -> Any:
 
 def _needs_more(request: Request, result: Result) -> bool:
     """Whether the chains diverged or gave up, and there is room to try again."""
-    if not result.is_complete or 4 * (result.num_evaluations or 0) > request.max_evaluations:
+    if (
+        not result.is_complete
+        or (result.num_evaluations or 0) > RETRY_SHARE * request.max_evaluations
+    ):
         return False
     return result.status == Ending.GAVE_UP or _has_diverged(result)
 
@@ -138,12 +147,15 @@ def _starts(
 ) -> np.ndarray:
     """Chains start where the best climb ended, on its ridge, at guesses or near the prior's centre.
 
-    That end may lie down the neck of a funnel, and the others may never arrive. Warm-up keeps
-    the chains that have found the mass.
+    That end may lie down the neck of a funnel, and the centre may be too far away to arrive from.
+    So half of the chains first climb to about the typical set. Warm-up keeps those with the mass.
     """
     count = _num_chains(request)
     rng = np.random.default_rng(noise.seed(key))
     points = _REACH * rng.standard_normal((count, likelihood.size))
+    if request.starts is None:
+        limit = _SEARCH_SHARE * request.evaluations_left / 4
+        points[count // 2 :] = climbing.part_way(rng, likelihood, points[count // 2 :], limit)
     for row, summit in enumerate(summits.search.ridge[: count - 1], 1):
         points[row] = summit
     if request.starts is not None:

@@ -14,7 +14,7 @@ from jaxmp.fitting.mixtures.result import Learnt
 from jaxmp.fitting.mixtures.settings import LEARNING
 from jaxmp.fitting.modes.summits import Summits, promise
 from jaxmp.inference import within_modes
-from jaxmp.inference.drawing import Plan, draw
+from jaxmp.inference.drawing import Ending, Plan, draw
 from jaxmp.inference.request import Request
 from jaxmp.results.result import Result
 from jaxmp.samplers.hmc.hilbert import hilbert_hmc
@@ -26,6 +26,7 @@ _NUM_CHAINS, _JUMPS = 4, 32
 _LEARNING_SHARE = 0.6  # of max_evaluations, at most
 # Efficiencies: for independent draws to beat HMC, where it is cheap, dear or apt to diverge.
 _GOOD, _FAIR, _POOR = 0.5, 0.2, 0.05
+_FEWEST_ROUNDS = 32  # of the chains, which a limit must leave
 _MOST_FITS = 3
 _MOST_GUESSES, _FROM_EARLIER = 256, 8  # to climb from
 
@@ -77,11 +78,14 @@ def _attempt(
     )
     request = request.after(fit.num_evaluations, fit.num_rounds)
     has_masses = fit.num_modes > 1 and fit.weighed is not None  # a limit may cut that short
-    if request.has_gradient and has_masses and fit.efficiency < LEARNING.poor:
+    has_room = request.evaluations_left > within_modes.LEAST_COST * fit.num_modes
+    if request.has_gradient and has_masses and has_room and fit.efficiency < LEARNING.poor:
         result = within_modes.run(keys[1], request, fit, "mode" + suffix)
     else:
         result = draw(keys[1], request, choose(request, fit), "chains" + suffix)
     method = f"{result.method}; {promise(int(fit.num_climbs))}"
+    if not fit.has_arrived and result.status != Ending.CONVERGED:
+        method = f"approximate, since learning was cut short: {method}"
     if fit.num_failures:
         method += f"; the model failed {int(fit.num_failures):,} times in learning"
     return result.replace(
@@ -123,7 +127,8 @@ def choose(request: Request, fit: Learnt) -> Plan:
         return Plan(sampler, method, starts, *settings)._replace(is_final=is_final)
 
     width = max(abilities.width(fn, prior), request.mesh.size if request.mesh else 1)
-    width = math.ceil(min(width, request.batch_size or width) / _NUM_CHAINS)
+    most = min(width, request.batch_size or width, request.evaluations_left / _FEWEST_ROUNDS)
+    width = max(math.ceil(most / _NUM_CHAINS), 1)
     ahead = width if width > 1 else None
     around_ahead = around + (f", looking {ahead} steps ahead" if ahead else "")
     options: dict[str, Any] = {"reference": fit, "mesh": request.mesh if ahead else None}
@@ -132,7 +137,8 @@ def choose(request: Request, fit: Learnt) -> Plan:
         return plan(sampler, f"independent draws {around_ahead}", 100, False, 1, ahead)
     is_dear = prior.white_size > LEARNING.full_rank or _has_parts(fit)
     enough = _POOR if prior.circles else _FAIR if is_dear else _GOOD  # an angle's noise is a cone
-    if request.has_gradient and efficiency < enough:
+    has_room = request.evaluations_left > _FEWEST_ROUNDS * _NUM_CHAINS * (16 + _JUMPS) / 4
+    if request.has_gradient and efficiency < enough and has_room:
         sampler = hilbert_hmc(fn, prior, reference=fit)
         if not _has_parts(fit):
             return plan(sampler, f"hilbert_hmc {around}", 400, True, 16)

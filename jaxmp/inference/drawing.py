@@ -10,18 +10,24 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.chains import sampling, stopping
 from jaxmp.chains.checkpoints.files import OtherRun
+from jaxmp.chains.executor import Gradients
 from jaxmp.chains.loading import load
 from jaxmp.chains.stopping import Goal
 from jaxmp.diagnostics import advice
 from jaxmp.diagnostics.mixing import Worst
+from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.inference.request import Request
+from jaxmp.models.target import Traced
+from jaxmp.moves.roles import Work
 from jaxmp.results.result import Result
+from jaxmp.samplers.hmc.trajectories import HamiltonianState
 from jaxmp.samplers.whitened import WhiteStart
 from jaxmp.support import memory, trees
 
 _MOST_STEPS, _MEMORY_SHARE = 2**22, 0.25
 _PATIENCE = 400_000  # evaluations of the chains before `infer` may give up
 _WARMUP_SHARE = 0.25  # of the evaluations that a limit leaves
+_SHORTEST_WARMUP = 10  # steps, in fewer of which tuning does more harm than good
 _FEWEST_DRAWS = 100  # of a chain, which thinning must leave under a limit
 
 _REPARAMETRISE = "Rescale or reparametrise the model, so that the posterior is less sharp."
@@ -54,7 +60,8 @@ class Plan(NamedTuple):
         step_cost: about the evaluations in a chain's step.
         is_final: False if a limit cut an earlier stage short, so that more work would start other
             chains. They are then saved apart, and given up sooner.
-        most_diverging: as for a `Goal`, if there is no limit, for chains that others can follow.
+        may_retry, longest: as for a `Goal`.
+        likelihood: for `hilbert_hmc` with no reference, the gradients that are compiled already.
     """
 
     sampler: Any
@@ -66,7 +73,9 @@ class Plan(NamedTuple):
     lookahead: int | None = None
     thin: int = 1
     is_final: bool = True
-    most_diverging: float = 1.0
+    may_retry: bool = False
+    longest: float = math.inf
+    likelihood: Likelihood | None = None
 
 
 def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") -> Result:
@@ -76,22 +85,28 @@ def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") 
     if request.max_evaluations < math.inf:
         steps = max(request.evaluations_left, 0) / (num_chains * plan.step_cost)
         num_warmup = min(num_warmup, int(_WARMUP_SHARE * steps))
+        num_warmup *= num_warmup >= _SHORTEST_WARMUP
         thin = max(1, min(thin, int(steps / _FEWEST_DRAWS)))
     if (num_warmup, thin) != (plan.num_warmup, plan.thin) or not plan.is_final:
         name += f"-{request.spent.evaluations}-{num_warmup}"
     patience = _PATIENCE / (1 if plan.is_final else 8)
-    goal = Goal(request.ess, request.max_evaluations, r_hat=request.r_hat)
-    unlimited = goal._replace(patience=patience, most_diverging=plan.most_diverging)
+    patience = patience if request.max_evaluations == math.inf else math.inf
+    goal = Goal(
+        request.ess, request.max_evaluations, patience, plan.may_retry, request.r_hat, plan.longest
+    )
     shown = jax.tree.map(lambda x: np.zeros((num_chains, *x.shape), x.dtype), request.prior.shapes)
+    state, gradients = (None, None) if plan.likelihood is None else _known(plan)
     order = sampling.Order(
         sampling.make_job(plan.sampler, request.keep, thin, plan.lookahead, plan.adapt),
-        WhiteStart(shown, np.asarray(plan.starts)),
+        WhiteStart(shown, plan.starts, state),
         num_chains,
         num_warmup,
         min(_most_draws(request, num_chains) * thin, _MOST_STEPS),
         bool(plan.adapt) and num_warmup > 0,
-        goal if goal.max_evaluations < math.inf else unlimited,
+        goal,
         request.spent,
+        gradients,
+        isinstance(request.loglikelihood_fn, Traced) and not request.keep,
     )
     try:
         run, is_complete, found = sampling.run_chains(
@@ -109,6 +124,7 @@ def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") 
         found = found if goal.is_met(found) else stopping.measured(run)
         is_met = goal.is_met(found)
         status = ending(request, result, is_met, run.done == run.total)
+        status = Ending.GAVE_UP if not is_met and goal.is_hopeless(run, found) else status
         options: Any = {"goal": request.ess, "cures": CURES, "judges_mixing": is_met}
         messages = list(advice.complaints(result, plan.sampler, run.batches(), **options))
         messages += [] if is_met else [shortfall(request, result, found, status)]
@@ -119,6 +135,21 @@ def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") 
         status=status.value,
         ess=found.ess,
     )
+
+
+def _known(plan: Plan) -> tuple[HamiltonianState, Gradients]:
+    """The chains' first states, which they count themselves, and the gradients of their target."""
+    likelihood, starts = plan.likelihood, np.asarray(plan.starts)
+    assert likelihood is not None
+
+    def gradients(rows: np.ndarray) -> tuple[np.ndarray, Work]:
+        before, slopes = likelihood.tally, likelihood.with_gradients(rows)[1]
+        return slopes - rows, Work(*np.subtract(likelihood.tally[:2], before[:2]))
+
+    values, slopes = (x.astype(starts.dtype) for x in likelihood.with_gradients(starts))
+    return HamiltonianState._make(
+        [starts, values, slopes, np.zeros(len(starts), np.int32)]
+    ), gradients
 
 
 def _adopted(key: PRNGKeyArray, request: Request, plan: Plan, name: str) -> Result:

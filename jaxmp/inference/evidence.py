@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxmp.fitting.bridge import bridge
 from jaxmp.fitting.likelihood import Likelihood
@@ -16,8 +16,7 @@ from jaxmp.inference.request import Request
 from jaxmp.measures import noise
 from jaxmp.moves.roles import Preconditioner
 from jaxmp.results.result import Result
-from jaxmp.support import compiled, densities
-from jaxmp.support.trees import Scalar
+from jaxmp.support import densities
 
 
 class Settings(NamedTuple):
@@ -43,7 +42,7 @@ def with_evidence(key: PRNGKeyArray, request: Request, result: Result) -> Result
     potentials = result.stats.get("potential")
     if potentials is None:
         potentials = _potentials(key, request, result, likelihood, spent + room / 2)
-    push = Push(result.sampler.core.preconditioner)
+    push = Push(jax.device_get(result.sampler.core.preconditioner))
     value, error = _by_bridge(key, likelihood, push, potentials, limit)
     if not error < EVIDENCE.poor:
         value, error = _by_smc(key, likelihood, push, limit)
@@ -68,16 +67,11 @@ class Push(eqx.Module):
 
     preconditioner: Preconditioner | None
 
-    def __call__(self, w: Array) -> tuple[Array, Scalar]:
+    def __call__(self, w: Any) -> tuple[Any, Any]:
         if self.preconditioner is None:
-            return w, 0 * w[0]
+            return w, 0 * w[..., 0]
         z, log_jacobian = self.preconditioner.push(w)
         return z, log_jacobian + self.preconditioner.root.log_det()
-
-
-@compiled.jit
-def _pushed(push: Push, w: Array) -> tuple[Array, Array]:
-    return jax.vmap(push)(w)
 
 
 def _by_bridge(
@@ -90,9 +84,9 @@ def _by_bridge(
         return math.nan, math.inf
     while likelihood.can_afford(EVIDENCE.batch, uses_gradient, limit):
         w = rng.standard_normal((EVIDENCE.batch, likelihood.size)).astype(likelihood.dtype)
-        z, log_jacobians = jax.device_get(_pushed(push, w))
-        values = likelihood.with_gradients(z)[0] if uses_gradient else likelihood(z)
         with np.errstate(all="ignore"):
+            z, log_jacobians = push(w)
+            values = likelihood.with_gradients(z)[0] if uses_gradient else likelihood(z)
             logs = values + log_jacobians + 0.5 * np.sum((w - z) * (w + z), axis=1)
         fresh = np.r_[fresh, np.fmax(logs, -np.inf)]
         found = bridge(fresh, log_det - potentials.astype(float))

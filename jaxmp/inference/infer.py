@@ -15,7 +15,6 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxmp.chains.driver import Session
 from jaxmp.diagnostics.advice import SamplingWarning
 from jaxmp.fitting import abilities, guesses, repeats
-from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.inference import (
     by_emulation,
     by_gradient,
@@ -30,7 +29,7 @@ from jaxmp.measures import noise
 from jaxmp.measures.references import WhiteNoiseMap
 from jaxmp.models import target as targets
 from jaxmp.moves.batches import line_of_devices
-from jaxmp.results import derived, export
+from jaxmp.results import export
 from jaxmp.results.result import Result
 from jaxmp.support import checks
 from jaxmp.support.trees import Position
@@ -168,6 +167,8 @@ def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: 
     if centred and posed:
         names = ", ".join(centred["sites"])
         result = result.replace(method=f"{result.method}; with {names} in the centred form")
+    if request.prior.dtype == np.float32:
+        result = result.replace(method=f"{result.method}; in float32")
     if fault:
         result = result.replace(method=f"{result.method}; with no gradient, since {fault}")
     if fault and wish:
@@ -175,11 +176,13 @@ def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: 
     if not request.prior.is_proper:
         note = "the prior is flat. Give every unknown a proper prior"
         result = result.replace(evidence=(math.nan, math.nan), evidence_note=note)
-    elif math.isnan(result.evidence[0]) and result.evidence_note is None:
+    elif result.evidence_note is None and math.isnan(result.log_evidence):
         result = result.replace(evidence_note="the run ended before it was measured. Let it go on")
     if request.keep is None:
-        result = _with_lp(request.target.source[1], result).replace(
-            dims=getattr(request.model, "dims", None), periods=export.periods(request.prior)
+        result = result.replace(
+            stats=result.stats | _lp(request.target, result),
+            dims=getattr(request.model, "dims", None),
+            periods=export.periods(request.prior),
         )
     if request.keep is None and hasattr(request.model, "completed"):
         drawn = request.model.completed(jax.random.fold_in(key, 2**30), result.draws)
@@ -188,9 +191,8 @@ def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: 
     return record.with_result(request, result.replace(sampler=sampler, reference=reference))
 
 
-def _with_lp(prior: Any, result: Result) -> Result:
+def _lp(target: targets.Target, result: Result) -> dict[str, np.ndarray]:
     """The log of likelihood × prior at each draw, unless the prior has no density or a dear one."""
-    if "loglikelihood" not in result.stats or not (result.num_steps and prior.has_cheap_density):
-        return result
-    log_priors = derived.at_each(prior.logdensity, result.draws)
-    return result.replace(stats=result.stats | {"lp": result.stats["loglikelihood"] + log_priors})
+    if "loglikelihood" not in result.stats or not target.source[1].has_cheap_density:
+        return {}
+    return {"lp": result.stats["loglikelihood"] + target.log_priors(result.draws)}

@@ -5,6 +5,7 @@ import pathlib
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxmp.chains.checkpoints import fingerprint
 from jaxmp.chains.checkpoints.files import Folder

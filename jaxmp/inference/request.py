@@ -78,6 +78,7 @@ class Request:
         model = Likelihood(self.loglikelihood_fn, self.prior, self.batch_size, self.mesh)
         if result is not None:
             model.count(*self.at(result).spent, 0)
+            model.before = model.tally.evaluations
         return model
 
     def checkpoint(self, stage: str) -> pathlib.Path | None:

@@ -11,6 +11,7 @@ from jaxmp.inference.request import Request
 from jaxmp.models import target
 from jaxmp.results.result import Result
 from jaxmp.support import checks, trees
+from jaxmp.support.trees import LogDensity
 
 _LAST_BITS = 0xFFF  # of a float32. If they are 0 in a whole array, it is taken to be exact
 _USUAL = 12**-0.5  # a rounding error, in units of the last place
@@ -58,10 +59,10 @@ def _shift(request: Request, likelihood: Likelihood, white: np.ndarray, gradient
     def nudged(x: jax.Array) -> jax.Array:
         if not _is_rounded(x):
             return x
-        ways = rng.choice(np.float32([-np.inf, np.inf]), x.shape)
+        ways = rng.choice(np.array([-np.inf, np.inf], np.float32), x.shape)
         return jax.device_put(np.nextafter(np.asarray(x, np.float32), ways).astype(x.dtype))
 
-    def values(of: target.Traced) -> np.ndarray:
+    def values(of: LogDensity) -> np.ndarray:
         likelihood.fn = of
         return likelihood.with_gradients(white)[0] if gradient else likelihood(white)
 

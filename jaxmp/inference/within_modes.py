@@ -23,6 +23,7 @@ from jaxmp.support import trees
 from jaxmp.support.trees import LogDensity, Scalar
 
 _NUM_CHAINS, _NUM_WARMUP, _STEP_COST = 4, 300, 16
+LEAST_COST = 16 * _NUM_CHAINS * _STEP_COST  # of a mode, for a few draws
 _LEAST_MASS = 1e-3  # that is worth chains
 _LEAST_SHARE = 0.25  # of the goal, in a mode: by default an ESS of 250 and an R-hat of 1.04
 

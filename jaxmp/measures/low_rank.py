@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmp.measures.roots import Root
+from jaxmp.support import arrays
 from jaxmp.support.trees import Scalar
 
 
 class LowRank(Root):
-    """D (I + Vᵀ (S − I) V), for diagonal D and S and orthonormal rows V."""
+    """D (I + Vᵀ (S − I) V), for diagonal D and S and orthonormal rows V. It takes rows too."""
 
     std: Float[Array, " d"]
     directions: Float[Array, "r d"]
@@ -20,9 +21,9 @@ class LowRank(Root):
     @classmethod
     def diagonal(cls, std: Array, rank: int) -> "LowRank":
         """D alone, with room for `rank` directions. Leading axes of `std` are a batch."""
-        *batch, d = std.shape
-        directions = jnp.broadcast_to(jnp.eye(rank, d, dtype=std.dtype), (*batch, rank, d))
-        return cls(std, directions, jnp.ones((*batch, rank), std.dtype))
+        xp, (*batch, d) = arrays.namespace(std), std.shape
+        directions = xp.broadcast_to(xp.eye(rank, d, dtype=std.dtype), (*batch, rank, d))
+        return cls(std, directions, xp.ones((*batch, rank), std.dtype))
 
     @property
     def size(self) -> int:
@@ -38,8 +39,12 @@ class LowRank(Root):
     def whiten(self, x: Array) -> Array:
         return self._stretch(x / self.std.astype(x.dtype), 1 / self.scales)
 
+    def transpose(self, x: Array) -> Array:
+        return self._stretch(self.std.astype(x.dtype) * x, self.scales)
+
     def log_det(self) -> Scalar:
-        return jnp.sum(jnp.log(self.std)) + jnp.sum(jnp.log(self.scales))
+        xp = arrays.namespace(self)
+        return xp.sum(xp.log(self.std)) + xp.sum(xp.log(self.scales))
 
     def covariance(self) -> Array:
         """L Lᵀ: the matrix at full rank, and otherwise its diagonal."""
@@ -69,10 +74,10 @@ class LowRank(Root):
         if not self.rank:
             return x
         v, factors = self.directions.astype(x.dtype), factors.astype(x.dtype)
-        along = jnp.matmul(v, x, precision="highest")
+        along = arrays.dot(v, x.T).T
         if self.rank == self.size:  # x − VᵀV x would be rounding error, which S may magnify
-            return jnp.matmul(along * factors, v, precision="highest")
-        return x + jnp.matmul(along * (factors - 1), v, precision="highest")
+            return arrays.dot(along * factors, v)
+        return x + arrays.dot(along * (factors - 1), v)
 
 
 def affordable_rank(size: int, most_numbers: int) -> int:

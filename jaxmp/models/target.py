@@ -7,6 +7,7 @@ So other data of the same shapes compile nothing, and a later change to a closur
 import contextlib
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -21,8 +22,10 @@ from jaxmp.measures.references import WhiteNoiseMap, check_prior, is_same
 from jaxmp.models.programs import Program, Trace
 from jaxmp.moves.weighing import evaluate
 from jaxmp.samplers.whitened import InWhite
-from jaxmp.support import checks, constants, conversion, densities, host, trees
+from jaxmp.support import checks, compiled, constants, conversion, densities, host, trees
 from jaxmp.support.trees import LogDensity, Position
+
+_BATCH_NUMBERS = 2**14
 
 
 class Traced(trees.Holder):
@@ -50,7 +53,7 @@ class TracedPrior(Traced, WhiteNoiseMap):
     circles = property(lambda self: self.value.circles)
     rays = property(lambda self: self.value.rays)
 
-    def point(self, white: Array) -> Position:
+    def point(self, white: Any) -> Position:
         return self.program(white)
 
     def whiten(self, x: Position) -> Array:
@@ -101,6 +104,17 @@ class Target:
             constants.traced(fn, self.prior.shapes)
         return fn
 
+    def log_priors(self, draws: Position) -> np.ndarray:
+        """At draws shaped (chain, draw, ...), in batches of one size, which is compiled once."""
+        prior, shapes = self.prior.value, self.prior.shapes
+        density = Trace(lambda q, prior: prior.logdensity(q), shapes, prior).whole()
+        rows = jax.tree.map(lambda x, y: x.reshape(-1, *y.shape), draws, shapes)
+        leading = jax.tree.leaves(draws)[0].shape[:2]
+        count, size = math.prod(leading), max(1, _BATCH_NUMBERS // trees.size(shapes))
+        batches = np.resize(np.arange(count), (-(-count // size), size))
+        found = [compiled.brief(_at_rows)(density, trees.take(rows, batch)) for batch in batches]
+        return np.ravel(found)[:count].reshape(leading)
+
     def as_given(self, tree: PyTree) -> PyTree:
         """A sampler or a fit, with the caller's prior and in its precision, for the kernels."""
         fn, prior = self.given
@@ -109,8 +123,7 @@ class Target:
         def own_fn() -> Any:
             if prior.dtype == self.prior.dtype and self.was_wide == (prior.dtype == np.float64):
                 return self.fn
-            with contextlib.suppress(TypeError, ValueError), warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the caller may never use it
+            with contextlib.suppress(TypeError, ValueError):
                 return _frozen(fn, prior.shapes)
             return fn
 
@@ -127,13 +140,17 @@ class Target:
                 return prior
             return conversion.converted(node, prior.dtype)
 
-        with self._at_home():
+        with self._at_home(), warnings.catch_warnings(action="ignore"):  # it may never be used
             whole = InWhite | trees.Opaque
             return jax.tree.map(one, tree, is_leaf=lambda x: isinstance(x, whole) or is_prior(x))
 
     def _at_home(self) -> Any:
         """Nothing that is traced there may get the float64 copies of this call's arrays."""
         return constants.precision(self.was_wide)
+
+
+def _at_rows(fn: Program, rows: PyTree) -> Array:
+    return jax.vmap(fn)(rows)
 
 
 def parts(name: str, model: Any, fn: Any, prior: Any) -> tuple[Any, Any, WhiteNoiseMap]:

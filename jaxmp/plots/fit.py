@@ -73,11 +73,13 @@ def predictive(
         raise TypeError(f"result must come from infer or sample, got {type(result).__name__}.")
     if (grid is None) != (curve is None):
         raise ValueError("Give both grid and curve, the function that is the model on that grid.")
-    sets, draws = predictions.data_sets(problem), predictions.positions(result)
+    draws = predictions.positions(result)
     count = np.prod(jax.tree.leaves(draws)[0].shape[:2])
     every = -(-count // checks.count("max_draws", max_draws))
     draws = jax.tree.map(lambda each: each[:, ::every], draws)
-    model, _, new = predictions.evaluate(problem, draws, jax.random.key(0) if key is None else key)
+    with predictions.as_precise(problem, draws) as problem:
+        sets, key = predictions.data_sets(problem), jax.random.key(0) if key is None else key
+        model, _, new = predictions.evaluate(problem, draws, key)
     fine = None if curve is None else derived.at_each(curve, draws)
     panels: list[_Panel] = []
     for (name, data), *pair in zip(sets.items(), *map(jax.tree.leaves, (model, new)), strict=True):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmp.support import host, precision, trees
+from jaxmp.support import conversion, host, precision, trees
 
 _BATCH = 64  # draws that go through a function at once
 _WHOLE = "position"  # the name of draws that are not a dict, once others lie beside them
@@ -18,8 +18,9 @@ def at_each(fn: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
     leading = jax.tree.leaves(draws)[0].shape[:2]
     flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws)
     try:
-        with host.original_errors(), precision.full():
-            values = jax.jit(lambda rows: jax.lax.map(fn, rows, batch_size=_BATCH))(flat)
+        precise = conversion.following(flat, fn, lambda f: f(trees.zeros(trees.take(flat, 0))))
+        with host.original_errors(), precision.full(), precise as f:
+            values = jax.jit(lambda rows: jax.lax.map(f, rows, batch_size=_BATCH))(flat)
             values = jax.tree.map(np.asarray, values)
     except (TypeError, jax.errors.JAXIndexError):
         each = [fn(trees.take(flat, i)) for i in range(leading[0] * leading[1])]

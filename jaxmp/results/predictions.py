@@ -1,5 +1,6 @@
 """What a model makes of draws: the groups that ArviZ checks and compares models by."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmp.results import export
-from jaxmp.support import checks, host, precision, trees
+from jaxmp.support import checks, conversion, host, precision, trees
 
 _BATCH = 64  # draws that go through the model at once
 
@@ -57,6 +58,15 @@ def positions(result: Any) -> PyTree:
     if not result.has_positions or not all(x.size for x in jax.tree.leaves(result.draws)):
         raise ValueError("The model needs draws of the whole position: sample without keep.")
     return result.positions
+
+
+def as_precise(problem: Any, draws: PyTree) -> contextlib.AbstractContextManager[Any]:
+    """The problem in the precision of the draws, which `infer` makes in float64."""
+
+    def use(problem: Any) -> Any:
+        return problem.loglikelihood(trees.zeros(problem.prior.shapes))
+
+    return conversion.following(draws if hasattr(problem, "prior") else None, problem, use)
 
 
 def evaluate(problem: Any, draws: PyTree, key: Any) -> tuple[PyTree, PyTree, PyTree]:

@@ -41,7 +41,7 @@ class Result:
         method: from `infer`, a line on what it chose.
         warnings: those that the run issued.
         modes: from `infer`, a DataFrame of `mass`, `mass_error` and `hits`, heaviest first.
-        evidence: from `infer`, `log_evidence` and its error, or a function that works them out.
+        evidence: from `infer`, `log_evidence` and its error.
         evidence_note: why that is NaN, if it is.
         status: from `infer`, how it ended: "converged", "interrupted", "max_seconds",
             "max_evaluations", "memory" or "gave up".
@@ -69,7 +69,7 @@ class Result:
     method: str | None = None
     warnings: tuple[str, ...] = ()
     modes: Any = None
-    evidence: tuple[float, float] | Callable[[], tuple[float, float]] | None = None
+    evidence: tuple[float, float] | None = None
     dims: Mapping[str, Sequence[str]] | None = None
     periods: Mapping[str, tuple[Any, Any]] | None = None
     added: tuple[str, ...] = ()
@@ -114,15 +114,13 @@ class Result:
         return self._evidence()[1]
 
     def _evidence(self) -> tuple[Any, Any]:
-        if callable(self.evidence):
-            object.__setattr__(self, "evidence", self.evidence())
-        if isinstance(self.evidence, tuple):
+        if self.evidence is not None:
             return self.evidence
         if "log_evidence" in self.means:
             return self.means["log_evidence"], self.errors["log_evidence"]
         raise AttributeError(
-            "Only infer, given a proper prior, and parallel_tempering give a log_evidence. A "
-            "folder of infer may not hold it: make the same call again."
+            "Only infer and parallel_tempering give a log_evidence. A folder of infer may not hold "
+            "it yet: make the same call again."
         )
 
     def _total(self, name: str) -> np.ndarray:
@@ -164,7 +162,8 @@ class Result:
         groups["sample_stats"] = export.dataset(self.stats, None, coords)
         if problem is not None:
             draws = predictions.positions(self)
-            groups |= predictions.groups(problem, draws, key, dims or {}, coords or {})
+            with predictions.as_precise(problem, draws) as problem:
+                groups |= predictions.groups(problem, draws, key, dims or {}, coords or {})
         known = {name for x in groups.values() for name in x.variables}
         if unknown := sorted({*(dims or ()), *(coords or ())} - known):
             raise ValueError(f"dims or coords has {unknown[0]!r}: choose from {sorted(known)}.")
@@ -184,9 +183,7 @@ class Result:
         It holds all but `sampler` and `reference`. The other arguments are as in `to_arviz`.
         """
         has_draws = any(x.size for x in jax.tree.leaves(self.draws)) or problem is not None
-        saving.write(
-            path, self._plain(), self._groups(problem, key, dims, coords) if has_draws else {}
-        )
+        saving.write(path, self, self._groups(problem, key, dims, coords) if has_draws else {})
 
     def map(self, fn: Callable[[PyTree], Mapping[str, Any]]) -> "Result":
         """The result with the dict `fn(draw)` added to each draw.
@@ -229,13 +226,9 @@ class Result:
             raise ValueError("This run stored no draws: see its estimate, or change keep or thin.")
         return export.named(self.draws)
 
-    def _plain(self) -> "Result":
-        """With the evidence worked out, since that needs the model."""
-        return self.replace(evidence=self.evidence and self._evidence())
-
     def __getstate__(self) -> dict[str, Any]:
         """A sampler or a reference that holds what cannot be pickled is left out."""
-        state = dict(vars(self._plain()))
+        state = dict(vars(self))
         for name in ("sampler", "reference"):
             try:
                 pickle.dumps(state[name])

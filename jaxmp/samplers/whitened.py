@@ -132,10 +132,11 @@ class WhitePosterior(eqx.Module):
 
 
 class WhiteStart(NamedTuple):
-    """A start whose noise is known, so that the prior needs no inverse."""
+    """A start whose noise is known, so that the prior needs no inverse; and perhaps its state."""
 
     position: Position
     white: Array
+    state: Any = None
 
 
 class WhitenedState(NamedTuple):
@@ -186,7 +187,7 @@ class Whitened(Wrapper):
         if position is None and rng_key is not None:
             position = self.draw_start(checks.key(rng_key))
         if isinstance(position, WhiteStart):
-            return self.shown(self.sampler.init(position.white, rng_key))
+            return self.shown(position.state or self.sampler.init(position.white, rng_key))
         return self.shown(self.sampler.init(self.noise_of(position, rng_key), rng_key))
 
     def noise_of(self, position: Position, key: PRNGKeyArray | None = None) -> Array:

@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+from jaxmp.support import accelerator
+
 MOST_MODELS = 12  # whose programs one function keeps: the latest
 
 
@@ -42,3 +44,30 @@ class jit:
 
 def jit_with(**options: Any) -> Callable[[Callable[..., Any]], jit]:
     return functools.partial(jit, **options)
+
+
+def if_known(options: dict[str, Any]) -> dict[str, Any]:
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+@functools.cache
+def quickly(level: int) -> dict[str, Any]:
+    """For a CPU, options that compile in half the time at level 1, and in a sixth at level 0."""
+    if accelerator.is_default():
+        return {}
+    return {"xla_backend_optimization_level": level} | _older_generator()
+
+
+@functools.cache
+def _older_generator() -> dict[str, Any]:
+    return if_known({"xla_cpu_use_fusion_emitters": False})
+
+
+@functools.cache
+def brief(fn: Callable[..., Any], **options: Any) -> jit:
+    """For a function that takes far longer to compile than to run."""
+    return jit(fn, compiler_options=quickly(0), **options)

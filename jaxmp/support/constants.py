@@ -49,7 +49,8 @@ def traced(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     for _ in range(2):
         with jax.debug_key_reuse(False):
             closed, shapes = jax.make_jaxpr(lambda *x: fn(*x), return_shape=True)(*args)
-        closed = _detached(closed, copies := [])
+        copies: list[np.ndarray] = []
+        closed = _detached(closed, copies)
         if held is None:
             break
         held += [x for x in copies if x.real.itemsize != other_size]
@@ -78,8 +79,8 @@ def _detached(node: Any, copies: list[np.ndarray]) -> Any:
         return node if all(x is y for x, y in zip(parts, node, strict=True)) else parts
     if not isinstance(node, Jaxpr | ClosedJaxpr):
         return node
-    jaxpr, count = getattr(node, "jaxpr", node), len(copies)
-    consts = list(getattr(node, "consts", ()))
+    jaxpr: Any = getattr(node, "jaxpr", node)
+    consts, count = list(getattr(node, "consts", ())), len(copies)
     copies += [x for x in consts if isinstance(x, np.ndarray)]
     params = [{k: _detached(v, copies) for k, v in x.params.items()} for x in jaxpr.eqns]
     if len(copies) == count:

@@ -5,12 +5,13 @@ those up would not bring the user's digits back. So its constructor's arguments 
 as long as it lives, and it is made again from them. Any other PyTree has its leaves cast.
 """
 
+import contextlib
 import copy
 import dataclasses
 import functools
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -32,12 +33,14 @@ class _Recipe:
     made: dict[np.dtype, Any] = dataclasses.field(default_factory=dict)  # a value, or an error
 
     def prepare(self, dtype: np.dtype) -> Any:
-        if dtype not in self.made:
+        for release in () if dtype in self.made else (lambda: None, jax.clear_caches):
+            release()  # the fault may be an array that JAX holds in the other precision
             quiet = warnings.catch_warnings(action="ignore")  # it has warned once already
             with quiet, constants.precision(dtype == np.float64), jax.core.eval_context():
                 try:
                     args, kwargs = converted(self.arguments, dtype)
                     self.made[dtype] = self.make(*args, **kwargs)
+                    break
                 except (TypeError, ValueError) as error:
                     self.made[dtype] = error.with_traceback(None)
         return self.made[dtype]
@@ -93,6 +96,21 @@ def converted(tree: PyTree, dtype: Any) -> PyTree:
         return new if _is_in(new, dtype) else jax.tree.map(lambda x: cast(x, dtype), new)
 
     return jax.tree.map(one, tree, is_leaf=lambda x: isinstance(x, trees.Opaque) or _has_recipe(x))
+
+
+@contextlib.contextmanager
+def following(draws: PyTree, value: Any, use: Callable[[Any], Any]) -> Iterator[Any]:
+    """`value` in float64, and JAX too, if the draws are and `use(value)` can be traced so."""
+    if any(x.dtype == np.float64 for x in jax.tree.leaves(draws)):
+        with constants.precision(True):
+            new = None
+            with contextlib.suppress(TypeError, ValueError, IndexError):
+                constants.traced(lambda: use(converted(value, np.float64)))
+                new = converted(value, np.float64)
+            if new is not None:
+                yield new
+                return
+    yield value
 
 
 def widened(node: Any) -> Any:

@@ -12,7 +12,6 @@ from scipy import stats
 import jaxmp
 
 SIZES = (1, 2, 5, 33, 50)
-ROUND = 1024  # the most evaluations that any stage makes at once
 PRIORS = {
     "normal": lambda n: jaxmp.Gaussian(jnp.zeros(n), 1.0),
     "vague": lambda n: jaxmp.Gaussian(jnp.zeros(n), 1e6),
@@ -63,10 +62,7 @@ def check(seed):
         except ValueError as error:
             assert "finite at any of" in str(error), case
             return f"{case}: no finite likelihood"
-        assert result.num_evaluations <= limit + min(limit / 4, ROUND), (
-            case,
-            result.num_evaluations,
-        )
+        assert result.num_evaluations <= limit, (case, result.num_evaluations)
         assert keep is False or jax.tree.leaves(result.draws)[0].size, case
         assert repr(result) and result._repr_html_()
     return f"{case}: {result.num_evaluations} evaluations"

@@ -16,7 +16,7 @@ from jaxmp.chains.checkpoints import lock
 from jaxmp.support import storage
 from jaxmp.support.storage import CheckpointError
 
-VERSION = 3
+VERSION = 4
 FORMAT = "jaxmp checkpoint"
 _HEAD, _NEW_HEAD, _DRAWS = "head.npz", "head.npz.new", "draws.bin"
 _LITTER = {".DS_Store", ".ipynb_checkpoints"}

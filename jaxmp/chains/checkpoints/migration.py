@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from jaxmp.adaptation.tuners import DiagonalTuner
 from jaxmp.chains.checkpoints import fingerprint
 from jaxmp.diagnostics.batch_means import NUM_BATCHES
+from jaxmp.measures.transport import Transport
 
 # Settings are recorded under the names of classes and fields.
 _NAMES = {
@@ -105,3 +106,19 @@ def upgraded_tuners(version: int, tuners: PyTree) -> PyTree:
         return node._replace(moments=jax.tree.map(np.zeros_like, node.moments))
 
     return jax.tree.map(emptied, tuners, is_leaf=lambda node: isinstance(node, DiagonalTuner))
+
+
+def without_turns(version: int, tuners: PyTree) -> PyTree:
+    """Before version 4, a transport map had no turn."""
+    return tuners if version >= 4 else _on_maps(lambda x: x._replace(turn=None), tuners)
+
+
+def with_turns(stored: PyTree, fresh: PyTree) -> PyTree:
+    return _on_maps(lambda x, y: x._replace(turn=x.turn or y.turn), stored, fresh)
+
+
+def _on_maps(change: Any, *tuners: PyTree) -> PyTree:
+    def one(node: Any, *others: Any) -> Any:
+        return change(node, *others) if isinstance(node, Transport) else node
+
+    return jax.tree.map(one, *tuners, is_leaf=lambda node: isinstance(node, Transport))

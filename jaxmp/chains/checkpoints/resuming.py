@@ -126,7 +126,8 @@ def _restored(run: Run, trial: loop.Piece, identity: dict[str, Any], folder: Fol
         )
     run = run.reporting(stored["result"]["means"])
     fit("keep", stored["records"], trees.take(run.records, np.s_[:, :0]))
-    tuners = migration.upgraded_tuners(version, fit("sampler", stored["tuners"], run.chains.tuners))
+    tuners = fit("sampler", stored["tuners"], migration.without_turns(version, run.chains.tuners))
+    tuners = migration.with_turns(migration.upgraded_tuners(version, tuners), run.chains.tuners)
     totals, ahead = [Totals.unpacked(*x) for x in stored["totals"]], run.chains.ahead
     fit("observable", [x.now for x in totals], [x.now for x in run.averages.totals])
     if trees.same_shapes(jax.tree.leaves(stored.get("ahead")), jax.tree.leaves(ahead)):

@@ -40,8 +40,11 @@ class Archive:
     Attributes:
         num_given: so many were handed in. They cost nothing.
         num_failures: among the others.
+        coarsest: the precision in which the caller's kernels may evaluate the regression.
         num_explored: so many of those were drawn from the prior.
     """
+
+    coarsest: np.dtype | None = None
 
     def __init__(self, problem: InverseProblem, space: Space) -> None:
         self.space, self.num_given, self.num_rounds, self.num_failures = space, 0, 0, 0

@@ -7,8 +7,10 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxmp.chains.checkpoints.files import Folder
 from jaxmp.chains.checkpoints.saver import Saver
 from jaxmp.chains.driver import Session, drive
 from jaxmp.diagnostics.advice import SamplingWarning
@@ -20,6 +22,7 @@ from jaxmp.fitting.emulation.emulator import Emulator, seed_of
 from jaxmp.fitting.emulation.rounds import Rounds
 from jaxmp.fitting.emulation.saving import Store
 from jaxmp.fitting.emulation.space import space_of
+from jaxmp.models import target as targets
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.support import checks, host, precision
 
@@ -36,6 +39,7 @@ def emulate(
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    dtype: Any = None,
 ) -> Emulator:
     """Learn the outputs of a problem's forward map where its posterior is, in rounds of runs.
 
@@ -50,6 +54,7 @@ def emulate(
         batch_size: the runs in a round; by default, 64 or more, so that they fill the workers.
         checkpoint: a folder, which gets every round as it ends. The same call goes on from it.
         progress: whether to show a bar; by default, only in a terminal or a notebook.
+        dtype: as for `infer`.
 
     Returns:
         An emulator, with `problem`, `sample(key, shape)`, `propose(key, count)`, `runs`,
@@ -73,12 +78,16 @@ def emulate(
         math.inf if max_evaluations is None else checks.count("max_evaluations", max_evaluations, 0)
     )
     size = round_size(problem, batch_size)
-    with Session.open(progress) as session, opened(key, problem, runs, checkpoint, limit) as store:
+    if dtype is None and checkpoint is not None:
+        dtype = Folder(checkpoint).precision()
+    with (
+        Session.open(progress) as session,
+        targets.opened(problem, problem.loglikelihood, problem.prior, dtype) as target,
+        opened(key, target, runs, checkpoint, limit) as store,
+    ):
         task = Rounds(store, size, limit)
         if not store.archive.num_explored:
-            store.archive.count(
-                *repeats.check(key, problem.loglikelihood, problem.prior, task.left)
-            )
+            store.archive.count(*repeats.check(key, target.fn, target.prior, task.left))
         state = drive(task, store.stages["learning"], session, store.saver)
     emulator, messages = Emulator(store.archive, state), list(doubts(store.archive, state))
     if session.is_interrupted:
@@ -96,12 +105,13 @@ def emulate(
 
 @contextlib.contextmanager
 def opened(
-    key: PRNGKeyArray, problem: InverseProblem, runs: Any, checkpoint: Any, limit: float
+    key: PRNGKeyArray, target: targets.Target, runs: Any, checkpoint: Any, limit: float
 ) -> Iterator[Store]:
     """The runs and the stages of the checkpoint, if there is one, and the user's runs."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(precision.full())
-        archive, saver = Archive(problem, space_of(problem)), None
+        archive, saver = Archive(target.model, space_of(target.model)), None
+        archive.coarsest = np.dtype(min(target.given[1].dtype, target.prior.dtype))
         if checkpoint is not None:
             saver = Saver(checkpoint, saving.FORMAT, saving.VERSION, is_eager=True)
             stack.enter_context(saver)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxmp.fitting.emulation import design
 from jaxmp.fitting.emulation.annealing import NUM_PARTICLES, Annealer, Cloud
 from jaxmp.fitting.emulation.archive import BATCH, Archive, Runs
-from jaxmp.fitting.emulation.space import Space, unflatten
+from jaxmp.fitting.emulation.space import Space, flatten, unflatten
 from jaxmp.fitting.emulation.state import Learning
 from jaxmp.fitting.emulation.surrogate import Surrogate
 from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.models.inverse import InverseProblem
-from jaxmp.support import checks, compiled, precision, trees
-from jaxmp.support.trees import Position
+from jaxmp.support import checks, compiled, constants, conversion, precision, trees
+from jaxmp.support.trees import Position, Scalar
 
 _SWEEPS = 3  # between two draws of one particle
 
@@ -30,6 +31,22 @@ class Tests(NamedTuple):
     predicted: np.ndarray
     loglikelihoods: np.ndarray
     emulated: np.ndarray
+
+
+def _in_its_precision(method: Callable[..., Any]) -> Any:
+    @functools.wraps(method)
+    def inside(self: "Emulator", *args: Any, **kwargs: Any) -> Any:
+        space = self._archive.space
+
+        def use(space: Space) -> Scalar:
+            q = space.prior.point(jnp.zeros(space.prior.white_size, space.prior.dtype))
+            return space.loglikelihood(q, flatten(trees.zeros(space.outputs.value)))
+
+        with constants.precision(space.prior.dtype == np.float64 or constants.is_wide()):
+            constants.traced(use, space)
+            return method(self, *args, **kwargs)
+
+    return inside
 
 
 class Emulator:
@@ -53,6 +70,7 @@ class Emulator:
         return self._archive.runs
 
     @property
+    @_in_its_precision
     def tests(self) -> Tests:
         """The runs that give `efficiency`, beside what was predicted for them."""
         if (held_out := self._state.held_out) is None:
@@ -65,10 +83,13 @@ class Emulator:
     def problem(self) -> InverseProblem:
         """The same problem, with the regression for its forward map. It is all JAX."""
         space, surrogate = self._archive.space, self._annealer(0).surrogate
+        dtype = space.prior.dtype if self._archive.coarsest is None else self._archive.coarsest
+        space, surrogate = conversion.converted((space, surrogate), dtype)
         forward = Forward(space, jax.tree.map(jnp.asarray, surrogate))
         jax.eval_shape(forward, space.prior.shapes)  # it says if the prior cannot be undone
         return trees.replace(space.problem.value, forward=forward)
 
+    @_in_its_precision
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Position:
         """Approximate draws of the posterior, with `shape` as the leading axes of every leaf."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
@@ -78,6 +99,7 @@ class Emulator:
         draws = self._parameters(annealer.rng, annealer.rng.permutation(u)[: max(count, 1)])
         return jax.tree.map(lambda x: x[:count].reshape(shape + x.shape[1:]), draws)
 
+    @_in_its_precision
     def propose(self, key: PRNGKeyArray, count: int) -> Position:
         """Parameters for the next `count` runs, stacked on a first axis."""
         count, seed, (trained, cloud) = checks.count("count", count), seed_of(key), self._state[:2]
@@ -91,6 +113,7 @@ class Emulator:
         )
 
     @functools.cached_property
+    @_in_its_precision
     def cloud(self) -> Cloud:
         """Particles of its posterior, even if learning ended at a higher temperature."""
         annealer, cloud = self._annealer(0), self._state.cloud

@@ -71,7 +71,9 @@ def train(
         x = rows.inputs[index] - frame[0]
         kept = _thinned(x @ kernel.axes, index, slack, num_judges, capacity(space))
         examples = Examples(x[kept], y[kept], slack[kept], num_judges, *frame)
-        return regression.regress(rng, examples, kernel, dtype)
+        return regression.regress(
+            rng, examples, kernel, np.dtype(dtype if archive.coarsest is None else archive.coarsest)
+        )
 
     scores, kernel, left_out = fit(sound, y, slack, len(judges), kernel)
     success = success_kernel = None

@@ -13,6 +13,7 @@ from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.mixtures import evidence, summits
 from jaxmp.fitting.mixtures.components import Mixture
 from jaxmp.fitting.mixtures.particles import white_vectors
+from jaxmp.fitting.mixtures.refitting import wholes
 from jaxmp.fitting.mixtures.settings import LEARNING
 from jaxmp.fitting.mixtures.state import Phase, State
 from jaxmp.fitting.modes.summits import table
@@ -45,6 +46,7 @@ class Learnt(WhiteFit):
         white_starts: the white noise of `starts`.
         num_climbs: from the prior, in the search for modes.
         num_failures: the evaluations that gave NaN or +inf.
+        shares: of the particles in each mode, if the modes were not weighed.
     """
 
     has_arrived: Bool[Array, ""]
@@ -59,6 +61,7 @@ class Learnt(WhiteFit):
     num_climbs: Any = 0
     num_failures: Any = 0
     weighed: Modes | None = None
+    shares: Any = None
 
     @property
     def starts(self) -> Position:
@@ -67,9 +70,13 @@ class Learnt(WhiteFit):
 
     @property
     def modes(self) -> Any:
-        """A DataFrame of `mass`, `mass_error` and `hits`, heaviest first. None if unweighed."""
-        found = self.weighed
-        return None if found is None else table(*found.table)
+        """A DataFrame of `mass`, `mass_error` and `hits`, heaviest first.
+
+        If learning was cut short, the masses are the particles' shares, and their errors are NaN.
+        """
+        if self.weighed is not None:
+            return table(*self.weighed.table)
+        return None if self.shares is None else table(*self.shares)
 
 
 def result(state: State, likelihood: Likelihood) -> Learnt:
@@ -100,6 +107,10 @@ def result(state: State, likelihood: Likelihood) -> Learnt:
         rows = np.array([found.masses, found.mass_errors, _hits(state, groups)])
         parts: Any = groups.astype(np.int32), rows, ceiling
         numbers["weighed"] = Modes(local, *parts)
+    elif len(state.particles.y) and (state.archive.size or state.phase >= Phase.TESTING):
+        modes = state.modes if Phase.TESTING <= state.phase <= Phase.ARRIVED else wholes(state)
+        shares = modes.assign(state.particles.y)[1].mean(axis=1)
+        numbers["shares"] = np.array([shares, np.nan * shares, 0 * shares])
     mixture = _padded(state.mixture) if likelihood.size <= LEARNING.full_rank else state.mixture
     white = mixture.for_samplers(state.basis, dtype)
     return Learnt(white, likelihood.prior, **jax.tree.map(jnp.asarray, numbers))

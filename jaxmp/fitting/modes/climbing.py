@@ -147,6 +147,29 @@ def uphill(
     return climbs.position[np.argmax(climbs.height)]
 
 
+def part_way(
+    rng: np.random.Generator, likelihood: Likelihood, starts: np.ndarray, limit: float
+) -> np.ndarray:
+    """Where climbs were when a leg first gained under d / 2, as draws lie below a Gaussian's top.
+
+    A climb passes through the typical set, as Pathfinder has it (Zhang et al. 2022).
+    """
+
+    def can_afford(count: int) -> bool:
+        return likelihood.can_afford(count, True, limit)
+
+    landscape = landscape_of(likelihood, True)
+    climbs = QuasiNewton.start(*_footing(landscape, starts, can_afford))
+    ends, rows = climbs.position.copy(), np.flatnonzero(np.isfinite(climbs.height))
+    climbs = take(climbs, rows)
+    for _ in range(_MOST_LEGS):
+        higher, _ = _leg(rng, landscape, climbs, can_afford)
+        goes_on = higher.height - climbs.height > likelihood.size / 2
+        rows, climbs = rows[goes_on], take(higher, goes_on)
+        ends[rows] = climbs.position
+    return ends
+
+
 def _rank(ends: Ends, pair: np.ndarray) -> tuple[float, int]:
     return ends.height[pair[0]], -pair[0]
 

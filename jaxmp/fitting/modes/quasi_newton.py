@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmp.support import lbfgs
+
 Landscape = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # heights and slopes of rows
 
 MEMORY = 10  # pairs: the usual choice
@@ -90,18 +92,10 @@ class QuasiNewton(NamedTuple):
         return QuasiNewton(*(_where(is_taken, *pair) for pair in zip(taken, refused, strict=True)))
 
     def _direction(self) -> np.ndarray:
-        """The two-loop recursion. With no memory only the slope's signs count: it may be 1e187."""
-        products = _dot(self.moves, self.bends)
-        rates = np.where(products > 0, 1 / products, 0)
-        way, shares = self.slope.copy(), np.empty_like(rates)
-        for k in range(MEMORY):
-            shares[:, k] = rates[:, k] * _dot(self.moves[:, k], way)
-            way -= shares[:, k, None] * self.bends[:, k]
-        way *= self.variances
-        for k in reversed(range(MEMORY)):
-            share = shares[:, k] - rates[:, k] * _dot(self.bends[:, k], way)
-            way += share[:, None] * self.moves[:, k]
-        is_sound = rates.any(axis=1) & np.isfinite(way).all(axis=1) & (_dot(way, self.slope) > 0)
+        """With no memory only the slope's signs count: it may be 1e187."""
+        way = lbfgs.direction(self.slope, self.moves, self.bends, self.variances)
+        has_memory = np.any(_dot(self.moves, self.bends) > 0, axis=1)
+        is_sound = has_memory & np.isfinite(way).all(axis=1) & (_dot(way, self.slope) > 0)
         return _where(is_sound, way, self.stride[:, None] * np.sign(self.slope))
 
 

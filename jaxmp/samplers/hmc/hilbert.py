@@ -153,6 +153,15 @@ class Hilbert(SelfTuning):
         rank = affordable_rank(z.size, WARMUP.rank_numbers)
         return Preconditioner.of(LowRank.diagonal(jnp.ones_like(z), rank))
 
+    @property
+    def has_score(self) -> bool:
+        return self.maps.count == 1
+
+    def score(self, y: Array) -> Array:
+        """The gradient of the log target, at a point in the coordinates that warm-up fits."""
+        view, z = _View(self.maps, jnp.int32(0), None, None), self.maps.color(jnp.int32(0), y)
+        return view.scored(z, *self.value_and_grad(z))[1]
+
     def has_prior(self) -> bool:
         return True
 

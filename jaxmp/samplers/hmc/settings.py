@@ -63,6 +63,13 @@ class Settings(NamedTuple):
     descent_memory: int = 5  # pairs of L-BFGS: more gained nothing
     collinear: float = 4.0  # the mean variance inflation that calls for them: widths halved
     most_refined: int = 256  # dimensions: it inverts a matrix of that size
+    most_turned: int = 1024  # dimensions: a turn is a dense matrix, and takes 2 d gradients
+    long_trajectory: float = 10.0  # gradients, twice a Gaussian's, from which a turn may pay
+    turn_reach: float = 0.1  # deviations of a driver, over which the Hessian's change is linear
+    turn_probes: int = 4  # random vectors, which tell the size of a matrix to within a third
+    precedence: float = 0.1  # of each driver over the next, for the strongest may near 0
+    least_effect: float = 0.1  # of the strongest driver's, for a coordinate to be left unturned
+    least_curvature: float = 0.01  # in a coordinate's own deviations: ten times as wide
     least_step: float = 0.2  # after a fit, in units of the narrowest direction
     # Of trajectories, may blow up: a tenth of the share at which a run warns. Tuning shortens the
     # step at once, but a frozen chain stays in a tight spot, and blows up again and again.

@@ -1,7 +1,7 @@
 """The rule that ends a run: enough effective samples, a limit on the work, or no hope."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np

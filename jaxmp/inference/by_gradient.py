@@ -153,7 +153,7 @@ def _starts(
     count = _num_chains(request)
     rng = np.random.default_rng(noise.seed(key))
     points = _REACH * rng.standard_normal((count, likelihood.size))
-    if request.starts is None:
+    if request.earlier is None:
         limit = _SEARCH_SHARE * request.evaluations_left / 4
         points[count // 2 :] = climbing.part_way(rng, likelihood, points[count // 2 :], limit)
     for row, summit in enumerate(summits.search.ridge[: count - 1], 1):

@@ -21,6 +21,7 @@ from jaxmp.inference import (
     by_learning,
     centring,
     record,
+    rescaling,
     rounding,
     trial,
 )
@@ -149,9 +150,12 @@ def _choices(key: PRNGKeyArray, request: Request) -> dict[str, Any]:
     if request.has_gradient:
         fault = trial.fault_of_gradient(rng, likelihood, limit)
         centred = None if fault else centring.choose(rng, request, likelihood, limit)
-    route = _route(request.replace(has_gradient=request.has_gradient and fault is None))
-    likelihood.count(*checked, 0)
+    tried = request.replace(has_gradient=request.has_gradient and fault is None)
+    rescaled, spent = rescaling.choose(rng, tried, limit - likelihood.tally.evaluations)
+    likelihood.count(*checked.then(spent), 0)
+    route = _route(tried)
     choices = {"route": route, "fault": fault, "centred": centred, "work": likelihood.tally[:2]}
+    choices["rescaled"] = rescaled
     record.write(request, choices)
     return choices
 
@@ -163,6 +167,8 @@ def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: 
     )
     posed = centring.centred(request, **centred) if centred else None
     request = posed or request
+    if choices.get("rescaled"):
+        request = rescaling.rescaled(request, **choices["rescaled"])
     result = rounding.checked(request, _ROUTES[choices["route"]](key, request))
     if centred and posed:
         names = ", ".join(centred["sites"])

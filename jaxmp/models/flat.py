@@ -12,7 +12,7 @@ from jaxmp.models.noise import LOG_SQRT_2PI
 SPREAD = 10.0
 
 
-def _knee(x: Array) -> float:
+def usual_knee(x: Array) -> float:
     """Up to this many deviations the map is a line, which keeps a straight ridge straight.
 
     Beyond, it grows exponentially. The likelihood holds +z²/2 against the white noise's −z²/2, and
@@ -21,19 +21,22 @@ def _knee(x: Array) -> float:
     return math.pow(jnp.finfo(x.dtype).eps, -0.25)
 
 
-def point(z: Array, spread: Any) -> Array:
-    return spread * _knee(z) * jnp.sinh(z / _knee(z))
+def point(z: Array, spread: Any, knee: Any = None) -> Array:
+    knee = usual_knee(z) if knee is None else knee
+    return spread * knee * jnp.sinh(z / knee)
 
 
-def whiten(x: Array, spread: Any) -> Array:
-    return _knee(x) * jnp.arcsinh(x / (spread * _knee(x)))
+def whiten(x: Array, spread: Any, knee: Any = None) -> Array:
+    knee = usual_knee(x) if knee is None else knee
+    return knee * jnp.arcsinh(x / (spread * knee))
 
 
-def log_slope(x: Array, spread: Any) -> Array:
+def log_slope(x: Array, spread: Any, knee: Any = None) -> Array:
     """log dz/dx."""
-    return -jnp.log(spread) - 0.5 * jnp.log1p((x / (spread * _knee(x))) ** 2)
+    knee = usual_knee(x) if knee is None else knee
+    return -jnp.log(spread) - 0.5 * jnp.log1p((x / (spread * knee)) ** 2)
 
 
-def logdensity(x: Array, spread: Any) -> Array:
-    """Of each coordinate of `point(z)`."""
-    return -0.5 * whiten(x, spread) ** 2 - LOG_SQRT_2PI + log_slope(x, spread)
+def logdensity(x: Array, *shape: Any) -> Array:
+    """Of each coordinate of `point(z, *shape)`."""
+    return -0.5 * whiten(x, *shape) ** 2 - LOG_SQRT_2PI + log_slope(x, *shape)

@@ -1,5 +1,8 @@
 """A Bayesian inverse problem: a forward map, a prior, and data with their noise."""
 
+import itertools
+import sys
+import traceback
 import warnings
 import weakref
 from collections.abc import Callable
@@ -92,7 +95,7 @@ class InverseProblem(trees.Node):
         if likelihood is None and (message := self._rounding()):
             _roundings[self] = message
             if not reading.has_float64(data) or constants.is_wide():
-                self.check_precision(stacklevel=8)  # past Equinox's constructor
+                self.check_precision()
 
     @density
     def loglikelihood(self, q: Position, predicted: PyTree = None) -> Scalar:
@@ -173,10 +176,13 @@ class InverseProblem(trees.Node):
             Misfit(trees.Opaque(self), has_prior) if is_ours and self.likelihood is None else None
         )
 
-    def check_precision(self, stacklevel: int = 5) -> None:
+    def check_precision(self) -> None:
         """Warn if the data, as the kernels get them, are too coarse for their noise."""
         if self in _roundings:
-            warnings.warn(_roundings[self], stacklevel=stacklevel)
+            frames = traceback.walk_stack(sys._getframe(1))
+            packages = (frame.f_globals.get("__package__") or "" for frame, _ in frames)
+            inner = itertools.takewhile(lambda x: x.startswith(("jaxmp", "equinox")), packages)
+            warnings.warn(_roundings[self], stacklevel=2 + len(list(inner)))
 
     def _check_model(self) -> None:
         q = self.prior.shapes

@@ -41,9 +41,14 @@ def from_logdensity(logdensity_fn: LogDensity, position: PyTree) -> "DensityMode
 
 
 class Wide(WhiteNoiseMap):
-    """Independent coordinates around a guess. A large guess tells of large units."""
+    """Independent coordinates around a guess. A large guess tells of large units.
+
+    Attributes:
+        widths: of the core of each coordinate whose tails are to be heavy, and else 0.
+    """
 
     guess: Position
+    widths: Array | None = None
 
     @property
     def white_size(self) -> int:
@@ -54,19 +59,29 @@ class Wide(WhiteNoiseMap):
         return trees.dtype(self.guess)
 
     def point(self, white: Float[Array, " n"]) -> Position:
-        return trees.add(self.guess, trees.unravel(flat.point(white, self._spread()), self.guess))
+        return trees.add(self.guess, trees.unravel(flat.point(white, *self._shape()), self.guess))
 
     def whiten(self, x: Position) -> Float[Array, " n"]:
-        return flat.whiten(self._offset(x), self._spread())
+        return flat.whiten(self._offset(x), *self._shape())
 
     def logdensity(self, x: Position) -> Scalar:
-        return jnp.sum(flat.logdensity(self._offset(x), self._spread()))
+        return jnp.sum(flat.logdensity(self._offset(x), *self._shape()))
+
+    def around(self, white: Any, widths: Any = None) -> "Wide":
+        """The same at the point of this noise. `widths` are in the noise too."""
+        return Wide(self.point(white), None if widths is None else widths * self._shape()[0])
 
     def _offset(self, x: Position) -> Array:
         return trees.ravel(self.conform("x", x)) - trees.ravel(self.guess)
 
-    def _spread(self) -> Array:
-        return jnp.maximum(flat.SPREAD, jnp.abs(trees.ravel(self.guess)))
+    def _shape(self) -> tuple[Array, Any]:
+        """The spread and the knee. With a heavy tail, z = 1 still lies a whole spread away."""
+        spread = jnp.maximum(flat.SPREAD, jnp.abs(trees.ravel(self.guess)))
+        if self.widths is None:
+            return spread, None
+        knee = 1 / jnp.maximum(jnp.arcsinh(spread / self.widths), 2)
+        is_heavy = self.widths > 0
+        return trees.where(is_heavy, (self.widths / knee, knee), (spread, flat.usual_knee(spread)))
 
 
 class DensityModel(trees.Node):

@@ -42,7 +42,7 @@ def test_thinning_is_a_slice_and_changes_no_rate(num_jumps):
 def test_the_bar_and_the_pieces_change_nothing(capsys, monkeypatch):
     plain = jaxmp.sample(KEY, MPCN, num_steps=300, num_warmup=50)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(Run, "advance", lambda run, n, plain=Run.advance: plain(run, 1))
+    monkeypatch.setattr(Run, "advance", lambda run, *_, plain=Run.advance: plain(run, 1))
     shown = jaxmp.sample(KEY, MPCN, num_steps=300, num_warmup=50, progress=True)
     assert "100%" in capsys.readouterr().err
     assert_same(everything(plain), everything(shown))
@@ -146,10 +146,10 @@ def test_memory_is_flat_when_one_number_of_a_field_is_kept():
 def test_ctrl_c_hands_back_the_draws(monkeypatch, tmp_path):
     advance, timer = Run.advance, threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
 
-    def timed(self, size):
+    def timed(self, *args):
         if self.num_kept > 0 and timer.ident is None:  # from the first draw, on any machine
             timer.start()
-        return advance(self, size)
+        return advance(self, *args)
 
     monkeypatch.setattr(Run, "advance", timed)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

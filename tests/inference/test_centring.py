@@ -14,6 +14,7 @@ import jaxmp
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.inference import centring
 from jaxmp.inference.request import Request
+from jaxmp.models import target
 from tests.helpers import KEY, chain_z_scores
 from tests.models.test_numpyro import assert_same_density
 
@@ -122,9 +123,10 @@ def regression(rows, columns, has_own_scales):
 )
 def test_only_what_the_data_pin_is_centred(model, is_centred):
     model = jaxmp.from_numpyro(model)
-    parts = model.loglikelihood, model.prior
-    request, rng = Request(*parts, None, model), np.random.default_rng(0)
-    assert bool(centring.choose(rng, request, Likelihood(*parts), np.inf)) == is_centred
+    with target.opened(model, model.loglikelihood, model.prior) as opened:
+        request, rng = Request(opened, None), np.random.default_rng(0)
+        likelihood = Likelihood(opened.fn, opened.prior)
+        assert bool(centring.choose(rng, request, likelihood, np.inf)) == is_centred
 
 
 @pytest.mark.parametrize("change", [{}, {"y": 2 * EFFECTS}, {"error": 2 * ERROR}, {"y": None}])
@@ -132,8 +134,9 @@ def test_a_model_that_has_changed_since_it_was_read_is_left_as_it_was(change):
     names = {"y": EFFECTS, "error": ERROR}
     model = jaxmp.from_numpyro(lambda: groups(**names))
     names |= change
-    request = Request(model.loglikelihood, model.prior, None, model)
-    assert (centring.centred(request, ["theta"], [0.0] * 32) is None) == bool(change)
+    with target.opened(model, model.loglikelihood, model.prior) as opened:
+        posed = centring.centred(Request(opened, None), ["theta"], [0.0] * 32)
+    assert (posed is None) == bool(change)
 
 
 @slow

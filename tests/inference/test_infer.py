@@ -62,10 +62,10 @@ def test_a_signal_at_any_stage_loses_nothing(whole, stage, number, tmp_path, mon
             signal.raise_signal(number)
         return plain(*args)
 
-    def advance(run, steps, plain=Run.advance):
+    def advance(run, steps, room, plain=Run.advance):
         if run.done >= {"warm-up": 1, "sampling": 150}.get(stage, np.inf):
             signal.raise_signal(number)
-        return plain(run, min(steps, 30))
+        return plain(run, min(steps, 30), room)
 
     with monkeypatch.context() as patch:
         patch.setattr(Schedule, "advance", learn)

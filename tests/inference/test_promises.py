@@ -151,7 +151,7 @@ def test_max_seconds_leaves_draws_when_modes_are_found_but_not_weighed(monkeypat
     with pytest.warns(jaxmp.SamplingWarning) as caught:
         result = jaxmp.infer(KEY, lambda q: normal((q**2 - 1) / 0.05), white(2), max_seconds=1)
     assert any("max_seconds" in str(each.message) for each in caught)
-    assert result.reference.num_modes > 1 and result.modes is None and result.draws.size
+    assert len(result.modes) > 1 and result.modes["mass_error"].isna().all() and result.draws.size
 
 
 def test_a_log_file_gets_whole_lines(capsys):
@@ -231,3 +231,18 @@ def test_a_folder_of_infer_and_its_fit_open(tmp_path):
     assert abs(fit.draws.std() - 0.5**0.5) < 0.1 and not fit.is_complete
     with pytest.raises(jaxmp.CheckpointError, match="differs in gradient"):
         jaxmp.infer(KEY, normal, white(2), checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("limit", [300, pytest.param(3000, marks=slow)])
+def test_a_tight_limit_holds_and_leaves_draws_and_modes(limit):
+    def two(q):
+        rows.append(len(q))
+        return np.logaddexp(-200 * np.sum((q - 1) ** 2, 1), -200 * np.sum((q + 1) ** 2, 1))
+
+    rows = []
+    with pytest.warns(jaxmp.SamplingWarning):
+        box = jaxmp.black_box(two, vectorized=True)
+        result = jaxmp.infer(KEY, box, white(6), max_evaluations=limit)
+    assert sum(rows) == result.num_evaluations <= limit and result.draws.shape[1] >= 16
+    assert result.status == "max_evaluations" and result.method.startswith("approximate")
+    assert result.modes["mass"].sum() == pytest.approx(1)

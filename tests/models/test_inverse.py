@@ -160,8 +160,11 @@ def test_data_may_be_traced():
 def test_data_that_float32_cannot_resolve_are_reported(offset, noise):
     InverseProblem(line, PRIOR, GAPS, missing="drop", **noise)
     with pytest.warns(UserWarning, match="float32 cannot resolve.*enable float64") as caught:
-        InverseProblem(line, PRIOR, offset + Y, **noise)
-    assert caught[0].filename == __file__
+        InverseProblem(line, PRIOR, jnp.asarray(offset + Y), **noise)
+    problem = InverseProblem(line, PRIOR, offset + np.asarray(Y, float), **noise)  # `infer` can
+    with pytest.warns(UserWarning, match="float32 cannot resolve.*enable float64") as later:
+        jaxmp.pcn(problem.loglikelihood, PRIOR)
+    assert caught[0].filename == later[0].filename == __file__
     with jax.enable_x64():
         InverseProblem(line, PRIOR, offset + GAPS, missing="drop", **noise)
 

@@ -4,6 +4,7 @@ So with one mode only one climb goes all the way, as in multi-level single linka
 and Timmer 1987). A height is the log posterior density of the prior's white noise.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,9 +86,7 @@ def climb(
     It stops before the likelihood's tally passes `limit`.
     """
     landscape, rounding = landscape_of(likelihood, gradient), np.finfo(likelihood.dtype).eps
-
-    def can_afford(count: int) -> bool:
-        return likelihood.can_afford(count, gradient, limit)
+    can_afford = functools.partial(likelihood.can_afford, gradient=gradient, limit=limit)
 
     def merged(ends: Ends, rows: np.ndarray, first: int = 0) -> tuple[Ends, np.ndarray]:
         """With the hits of `rows` handed uphill to rows from `first` on; and who kept theirs."""
@@ -133,16 +132,20 @@ def climb(
 
 
 def uphill(
-    rng: np.random.Generator, likelihood: Likelihood, starts: np.ndarray, steps: int, limit: float
+    rng: np.random.Generator,
+    likelihood: Likelihood,
+    starts: np.ndarray,
+    steps: int,
+    limit: float,
+    gradient: bool = True,
 ) -> np.ndarray:
-    """The highest point that so many steps by the gradient reach, before a tally of `limit`."""
-
-    def can_afford(count: int) -> bool:
-        return likelihood.can_afford(count, True, limit)
-
-    landscape = landscape_of(likelihood, True)
-    climbs = QuasiNewton.start(*_footing(landscape, starts, can_afford))
-    for _ in range(steps // climbs.leg):
+    """The highest point that about so many steps reach, before a tally of `limit`."""
+    can_afford = functools.partial(likelihood.can_afford, gradient=gradient, limit=limit)
+    landscape = landscape_of(likelihood, gradient)
+    climbs: Any = (QuasiNewton if gradient else Evolution).start(
+        *_footing(landscape, starts, can_afford)
+    )
+    for _ in range(-(-steps // climbs.leg)):
         climbs, _ = _leg(rng, landscape, climbs, can_afford)
     return climbs.position[np.argmax(climbs.height)]
 
@@ -154,10 +157,7 @@ def part_way(
 
     A climb passes through the typical set, as Pathfinder has it (Zhang et al. 2022).
     """
-
-    def can_afford(count: int) -> bool:
-        return likelihood.can_afford(count, True, limit)
-
+    can_afford = functools.partial(likelihood.can_afford, gradient=True, limit=limit)
     landscape = landscape_of(likelihood, True)
     climbs = QuasiNewton.start(*_footing(landscape, starts, can_afford))
     ends, rows = climbs.position.copy(), np.flatnonzero(np.isfinite(climbs.height))

@@ -155,8 +155,8 @@ def test_an_overflow_far_from_the_mass_is_no_alarm():
 def test_rounding_in_float32_is_reported_and_widens_the_error():
     counts = jnp.asarray(np.random.default_rng(0).poisson(30_000, 100), "float32")
     poisson = lambda q: jnp.sum(jax.scipy.stats.poisson.logpmf(counts, q))
-    with pytest.warns(jaxmp.SamplingWarning, match="jax_enable_x64"):
-        fit = jaxmp.learn(KEY, poisson, jaxmp.Gaussian(30_000.0, 1000.0))
+    with pytest.warns(jaxmp.SamplingWarning, match="float64"):
+        fit = jaxmp.learn(KEY, poisson, jaxmp.Gaussian(30_000.0, 1000.0), dtype="float32")
     grid = np.linspace(29_800, 30_200, 401)
     logs = stats.poisson(grid[:, None]).logpmf(counts).sum(1) + stats.norm(3e4, 1e3).logpdf(grid)
     assert abs(fit.log_evidence - special.logsumexp(logs)) < 3 * fit.log_evidence_error

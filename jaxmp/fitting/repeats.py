@@ -18,6 +18,7 @@ _HARMLESS = 0.1  # noise in the log likelihood at the posterior, which moves a d
 _JITTER, _ROUNDING = 0.05, 1e-4  # of an output in noise deviations, and of the misfit
 _SHARE = 0.2  # of max_evaluations, at most
 _TRIES, _STEPS = 16, np.geomspace(2, 1 / 8, 16)  # of the climb, with factors on its last step
+_IS_FIRST = np.array([1, 0, 1, 0, 0, 1, 0, 1], bool)  # neighbours differ, and so do the halves
 _CAUSES = (
     "The usual causes are a random seed that is not fixed, and a file that workers share. Seed "
     "the model inside the function, and give each run a folder of its own."
@@ -35,7 +36,7 @@ def tolerance(misfit: np.ndarray | float) -> np.ndarray:
 def check(key: PRNGKeyArray, fn: LogDensity, prior: WhiteNoiseMap, limit: float | None) -> Work:
     """Run a black box more than once at a point, and raise if that could change the posterior.
 
-    A sound one takes two runs, or six with workers. Far from the posterior, harmless jitter looks
+    A sound one takes two runs, or ten with workers. Far from the posterior, harmless jitter looks
     like noise, so one that varies at all is followed uphill, where jitter dies down.
 
     Args:
@@ -43,21 +44,23 @@ def check(key: PRNGKeyArray, fn: LogDensity, prior: WhiteNoiseMap, limit: float 
     """
     likelihood, rng = Likelihood(fn, prior), np.random.default_rng([*noise.seed(key), 2])
     room = math.inf if limit is None else _SHARE * limit
-    if not likelihood.is_outside or room < 7:
+    if not likelihood.is_outside or room < 11:
         return Work()
     has_workers = host.num_workers(fn, prior.shapes) > 1
     (best, other), step = rng.standard_normal((2, prior.white_size)), 1.0
     spreads: list[float] = []
-    for _ in range(_TRIES):
+    for attempt in range(_TRIES):
         repeated = _repeated(likelihood, best, other, has_workers, 4 if spreads else 2)
         here, there = (x[np.isfinite(x)] for x in repeated)
         for point, values in ((best, here), (other, there)):
             if len(values) > 1 and values.std(ddof=1) > tolerance(values.max()):
                 raise _error(prior, point, values)
-        if likelihood.tally.evaluations + len(_STEPS) + 9 > room:
+        if likelihood.tally.evaluations + len(_STEPS) + 13 > room:
             break
         if len(here) < 2:  # it failed there
             best = rng.standard_normal(prior.white_size)
+            continue
+        if has_workers and len(here) < len(repeated[0]) and attempt < 2:  # a file was half written?
             continue
         # Two noisy values may be close by chance, so they must agree far better than four.
         spreads.append(np.ptp(here))
@@ -77,8 +80,8 @@ def _repeated(
     at_a = likelihood(np.tile(a, (count, 1)))
     if not has_workers:
         return at_a, at_a[:0]
-    mixed = likelihood(np.array([a, b, b, a]))
-    at_a, at_b = np.r_[at_a, mixed[::3]], mixed[1:3]
+    mixed = likelihood(np.where(_IS_FIRST[:, None], a, b))
+    at_a, at_b = np.r_[at_a, mixed[_IS_FIRST]], mixed[~_IS_FIRST]
     if np.isin(at_b, at_a).any():  # the likelihood is flat, or b was given a's outputs
         at_b = np.r_[at_b, likelihood(b[None])]
     return at_a, at_b

@@ -106,4 +106,4 @@ def test_threads_that_share_a_buffer_are_refused(workers):
             checked(jaxmp.InverseProblem(box, prior(2), line([1, 1]), 0.1), 0)
         box = jaxmp.black_box(line, executor=pool)
         assert box.runner.width == workers
-        assert checked(jaxmp.InverseProblem(box, prior(2), line([1, 1]), 0.1), 0) == (6, 2)
+        assert checked(jaxmp.InverseProblem(box, prior(2), line([1, 1]), 0.1), 0) == (10, 2)

@@ -25,6 +25,8 @@ from jaxmp.models.black_boxes.external import external
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.models.logdensity import from_logdensity
 from jaxmp.models.numpyro.model import from_numpyro
+from jaxmp.models.predict import predict
+from jaxmp.models.pymc.model import from_pymc
 from jaxmp.moves.selection import Barker, ForcedMove, Metropolis
 from jaxmp.results.result import Result
 from jaxmp.samplers.hmc.hamiltonian import mhmc, mhmc_resampling
@@ -63,6 +65,7 @@ __all__ = [
     "find_modes",
     "from_logdensity",
     "from_numpyro",
+    "from_pymc",
     "hilbert_hmc",
     "independence",
     "infer",
@@ -80,6 +83,7 @@ __all__ = [
     "pcn",
     "periodic",
     "plots",
+    "predict",
     "problems",
     "random_walk",
     "random_walk_metropolis",

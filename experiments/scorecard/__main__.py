@@ -60,6 +60,7 @@ def measure(checkout: pathlib.Path, name: str, method: str, seed: int, options: 
     }
     with tempfile.TemporaryDirectory() as folder:
         output, limit = pathlib.Path(folder, "row.json"), options["limit"]
+        environment |= {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
         task = json.dumps([name, method, seed, options["again"], limit, str(output)])
         try:
             process = subprocess.run(
@@ -116,7 +117,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="a few cheap problems of each route, in minutes")
     add("--seeds", type=int, default=1, help="how many (1)")
     add("--again", action="store_true", help="time a second fit, on other data of the same shapes")
-    add("--nuts", action="store_true", help="NumPyro's NUTS too: one chain, 1,000 + 2,000 steps")
+    add(
+        "--nuts",
+        action="store_true",
+        help="NUTS too: NumPyro's (1,000 + 2,000 steps), or nutpie and PyMC's",
+    )
     add("--against", type=pathlib.Path, metavar="DIR", help="another checkout of jaxmp, run too")
     add("--checkout", type=pathlib.Path, default=ROOT, metavar="DIR", help="in place of this one")
     add("--limit", type=float, default=300, help="the most CPU seconds for one fit (300)")
@@ -160,6 +165,8 @@ def main(argv: list[str] | None = None) -> list[Row]:
             variants["against"] = options.against, "infer"
         if options.nuts and name.startswith("numpyro/"):
             variants["NUTS"] = options.checkout, "NUTS"
+        if options.nuts and name.startswith("pymc/"):
+            variants |= {x: (options.checkout, x) for x in ("nutpie", "pm.sample")}
         print(name, flush=True)
         for row in (x for x in stored if x["problem"] == name):
             rows.append(row | {"variant": f"stored {row['variant']}"})

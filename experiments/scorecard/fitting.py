@@ -6,6 +6,7 @@ import pathlib
 import resource
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,6 +32,36 @@ def by_nuts(problem: Problem, seed: int, change: float) -> tuple[Any, Row, None]
     mcmc = MCMC(kernel, num_warmup=1000, num_samples=2000, progress_bar=False)
     mcmc.run(jax.random.key(seed))
     return jax.device_get(mcmc.get_samples(group_by_chain=True)), {}, None
+
+
+def by_pymc(problem: Problem, seed: int, change: float, sampler: str) -> tuple[Any, Row, None]:
+    """Four chains in turn, with the sampler's own defaults. Warm-up's gradients count."""
+    if sampler == "nutpie":
+        import nutpie
+
+        compiled = nutpie.compile_pymc_model(problem.pymc_model(change))
+        data = nutpie.sample(compiled, chains=4, cores=1, seed=seed, progress_bar=False)
+    else:
+        import pymc
+
+        options = {"chains": 4, "cores": 1, "random_seed": seed, "discard_tuned_samples": False}
+        with problem.pymc_model(change):
+            data = pymc.sample(nuts_sampler="pymc", progressbar=False, **options)
+    steps = (x["n_steps"].sum() for x in (data.warmup_sample_stats, data.sample_stats))
+    row = {"evaluations": int(sum(steps)), "warnings": []}
+    if count := int(data.sample_stats["diverging"].sum()):
+        row["warnings"].append(f"{count} divergences")
+    return {k: x.values for k, x in data.posterior.items() if not k.endswith("__")}, row, None
+
+
+_FITS = {"infer": by_infer, "NUTS": by_nuts} | {
+    x: partial(by_pymc, sampler=x) for x in ("nutpie", "pm.sample")
+}
+
+
+def _seconds() -> float:
+    """Of the CPU, with those of any compiler that was run."""
+    return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def _score(problem: Problem, draws: Any, result: jaxmp.Result | None) -> Row:
@@ -59,13 +90,13 @@ def main(name: str, method: str, seed: int, again: bool, limit: float, output: s
     warnings.simplefilter("ignore")
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     arviz(), jax.devices()  # these belong to the import
-    problem, fit = catalogue()[name](), {"infer": by_infer, "NUTS": by_nuts}[method]
+    problem, fit = catalogue()[name](), _FITS[method]
 
     def timed(seed: int, change: float) -> tuple[Any, float]:
         problem.simulator_seconds.clear()
         _allow(limit)
-        began, outcome = time.process_time(), fit(problem, seed, change)
-        seconds = time.process_time() - began - sum(problem.simulator_seconds)
+        began, outcome = _seconds(), fit(problem, seed, change)
+        seconds = _seconds() - began - sum(problem.simulator_seconds)
         _allow(limit)
         return outcome, seconds
 

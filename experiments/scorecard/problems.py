@@ -37,6 +37,7 @@ class Problem:
     log_evidence: float | None = None
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     numpyro_model: Callable[[float], Callable[[], None]] | None = None
+    pymc_model: Callable[[float], Any] | None = None
     simulator_seconds: list[float] = dataclasses.field(default_factory=list)  # of each batch
 
 
@@ -92,6 +93,20 @@ def _numpyro(name: str) -> Problem:
         return (jaxmp.from_numpyro(model(change)),)
 
     return Problem(pose, watched, *_moments(reference), numpyro_model=model)
+
+
+def _pymc(name: str) -> Problem:
+    from experiments.scorecard.in_pymc import MODELS
+
+    def model(change: float) -> Any:
+        return MODELS[name].model(changed(MODELS[name].data, change))
+
+    return Problem(
+        lambda change: (jaxmp.from_pymc(model(change)),),
+        lambda draws: np.log(draws["scale"])[..., None],
+        *MODELS[name].answers(),
+        pymc_model=model,
+    )
 
 
 def _density(name: str, **options: Any) -> Problem:
@@ -194,6 +209,9 @@ def catalogue() -> dict[str, Callable[[], Problem]]:
         found |= {f"density/{x}": partial(_density, x) for x in names}
         found |= {f"no_gradient/{x}": partial(_density, x, gradient=False) for x in names}
     found |= {f"simulator/{x}": partial(_black_box, x, getattr(simulators, x)) for x in boxes}
+    found |= {
+        f"pymc/{x}": partial(_pymc, x) for x in ("hierarchy", "random_walk", "gaussian_process")
+    }
     found |= {f"needle/{name}": partial(_masses, *x) for name, x in _NEEDLES.items()}
     for noise_std in 0.05, 0.005:
         name, make = f"rod_{noise_std}", partial(simulators.rod, noise_std)

@@ -180,7 +180,8 @@ def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: 
     if fault and wish:
         result = result.replace(warnings=(f"The gradient was not used: {fault}.", *result.warnings))
     if not request.prior.is_proper:
-        note = "the prior is flat. Give every unknown a proper prior"
+        names = "".join(f" of {x!r}," for x in getattr(request.target.source[1], "improper", ()))
+        note = f"the prior{names[:-1]} is flat or unnormalised. Give every unknown a proper prior"
         result = result.replace(evidence=(math.nan, math.nan), evidence_note=note)
     elif result.evidence_note is None and math.isnan(result.log_evidence):
         result = result.replace(evidence_note="the run ended before it was measured. Let it go on")
@@ -192,7 +193,7 @@ def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: 
         )
     if request.keep is None and hasattr(request.model, "completed"):
         drawn = request.model.completed(jax.random.fold_in(key, 2**30), result.draws)
-        result = result.replace(draws=drawn)
+        result = result.replace(draws=drawn, coords=request.model.coords or None)
     sampler, reference = request.target.as_given((result.sampler, result.reference))
     return record.with_result(request, result.replace(sampler=sampler, reference=reference))
 

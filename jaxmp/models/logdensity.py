@@ -18,7 +18,7 @@ from jaxmp.support.trees import LogDensity, Position, Scalar
 
 @convertible
 def from_logdensity(logdensity_fn: LogDensity, position: PyTree) -> "DensityModel":
-    """A model from a log density on unconstrained numbers, such as PyMC's or BridgeStan's.
+    """A model from a log density on unconstrained numbers, such as BridgeStan's.
 
     Its `prior` is a wide law around `position`, and its `loglikelihood` is the density divided by
     that law. Their product is the density itself, and the evidence is its integral.

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmp.support import conversion, host, precision, trees
+from jaxmp.support import checks, conversion, host, precision, trees
 
 _BATCH = 64  # draws that go through a function at once
 _WHOLE = "position"  # the name of draws that are not a dict, once others lie beside them
@@ -26,6 +26,16 @@ def at_each(fn: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
         each = [fn(trees.take(flat, i)) for i in range(leading[0] * leading[1])]
         values = jax.tree.map(lambda *xs: np.stack(xs), *each)
     return jax.tree.map(lambda x: x.reshape(leading + x.shape[1:]), values)
+
+
+def at_random(fn: Callable[[Any, PyTree], PyTree], key: Any, draws: PyTree) -> PyTree:
+    """`fn(key, draw)` of each draw. Each has a key of its own, which a longer run would keep."""
+
+    def one(row: tuple[PyTree, Any, Any]) -> PyTree:
+        return fn(jax.random.fold_in(jax.random.fold_in(key, row[1]), row[2]), row[0])
+
+    key = checks.key(key)
+    return at_each(one, (draws, *np.indices(jax.tree.leaves(draws)[0].shape[:2], np.int32)))
 
 
 def with_values(draws: PyTree, added: tuple[str, ...], fn: Any) -> tuple[PyTree, tuple[str, ...]]:

@@ -102,14 +102,14 @@ def dataset(
                 raise ValueError(
                     f"dims gives {dim!r} the lengths {sizes[dim]} and {size}: rename one."
                 )
-    values = {dim: _storable((coords or {}).get(dim, range(size))) for dim, size in sizes.items()}
+    values = {dim: storable((coords or {}).get(dim, range(size))) for dim, size in sizes.items()}
     for dim, size in sizes.items():
         if values[dim].shape != (size,):
             raise ValueError(f"coords[{dim!r}] must have {size} values, got {values[dim].shape}.")
     return xarray.Dataset(variables, values, attrs={"inference_library": "jaxmp"})
 
 
-def _storable(labels: Any) -> np.ndarray:
+def storable(labels: Any) -> np.ndarray:
     """Labels that netCDF can hold: times in UTC, periods by their starts, the rest as text."""
     import pandas
 

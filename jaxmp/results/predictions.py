@@ -26,7 +26,7 @@ def data_sets(problem: Any) -> dict[str, DataSet]:
     """Complex data gain a last axis for their two parts, as do the values of `evaluate`."""
     if not hasattr(problem, "pointwise_loglikelihood"):
         raise TypeError(
-            "problem must be a jaxmp.InverseProblem, or come from from_numpyro; got "
+            "problem must be a jaxmp.InverseProblem, or come from from_numpyro or from_pymc; got "
             f"{type(problem).__name__}."
         )
     labels, sets = problem.labels.each, {}
@@ -64,7 +64,9 @@ def as_precise(problem: Any, draws: PyTree) -> contextlib.AbstractContextManager
     """The problem in the precision of the draws, which `infer` makes in float64."""
 
     def use(problem: Any) -> Any:
-        return problem.loglikelihood(trees.zeros(problem.prior.shapes))
+        return getattr(problem, "flaw", None) or problem.loglikelihood(
+            trees.zeros(problem.prior.shapes)
+        )
 
     return conversion.following(draws if hasattr(problem, "prior") else None, problem, use)
 
@@ -113,6 +115,10 @@ def _batched(fn: Any, *arguments: PyTree) -> PyTree:
 def groups(
     problem: Any, draws: PyTree, key: Any, dims: Mapping[str, Any], coords: Mapping[str, Any]
 ) -> dict[str, Any]:
+    if key is not None and hasattr(problem, "fits") and not problem.fits(draws):  # new inputs
+        new = problem.predict(key, draws)
+        own = problem.dims_of(new) | dict(dims)
+        return {"posterior_predictive": export.dataset(export.named(new), own, coords)}
     has_data = bool(jax.tree.leaves(getattr(problem, "data", None)))
     if key is None and hasattr(problem, "loglikelihood") and not has_data:
         return {}

@@ -47,6 +47,7 @@ class Result:
             "max_evaluations", "memory" or "gave up".
         ess: from `infer`, the least effective sample size when it last looked.
         dims: the names of the variables' axes, such as a NumPyro model's plates.
+        coords: the values along those axes, such as a PyMC model's.
         periods: the ends of the circle on which each angle lies.
         added: the names that `map` has added.
     """
@@ -71,6 +72,7 @@ class Result:
     modes: Any = None
     evidence: tuple[float, float] | None = None
     dims: Mapping[str, Sequence[str]] | None = None
+    coords: Mapping[str, np.ndarray] | None = dataclasses.field(default=None, kw_only=True)
     periods: Mapping[str, tuple[Any, Any]] | None = None
     added: tuple[str, ...] = ()
     evidence_note: str | None = None
@@ -158,12 +160,17 @@ class Result:
             raise ValueError("key is for simulating data: give the problem too.")
         draws = self._named()
         own = {name: x for name, x in (self.dims or {}).items() if name in draws}
-        groups = {"posterior": export.dataset(draws, own | dict(dims or {}), coords)}
+        labels = {**(self.coords or {}), **(coords or {})}
+        groups = {"posterior": export.dataset(draws, own | dict(dims or {}), labels)}
         groups["sample_stats"] = export.dataset(self.stats, None, coords)
         if problem is not None:
             draws = predictions.positions(self)
+            labels = getattr(problem, "coords", {}) | dict(coords or {})
             with predictions.as_precise(problem, draws) as problem:
-                groups |= predictions.groups(problem, draws, key, dims or {}, coords or {})
+                groups |= predictions.groups(problem, draws, key, dims or {}, labels)
+            if constants := getattr(problem, "constant_data", None):
+                named, axes = export.named(constants), problem.dims_of(constants)
+                groups["constant_data"] = export.dataset(named, axes, labels, leading=())
         known = {name for x in groups.values() for name in x.variables}
         if unknown := sorted({*(dims or ()), *(coords or ())} - known):
             raise ValueError(f"dims or coords has {unknown[0]!r}: choose from {sorted(known)}.")

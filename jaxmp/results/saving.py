@@ -36,6 +36,7 @@ def write(path: str | os.PathLike[str], result: Any, groups: dict[str, Any]) -> 
         raise ValueError(f"path {path} is a folder: give the name of a file, such as 'run.nc'.")
     _check_storable(result.draws)
     trees = {name: getattr(result, name) for name in _TREES}
+    trees |= {"coords": result.coords} if result.coords else {}
     # Draws lie in ArviZ's groups. Here they leave only their structure, types and shapes.
     trees |= {name: jax.tree.map(_outline, getattr(result, name)) for name in _GROUPS}
     arrays: dict[str, Any] = {}

@@ -274,10 +274,14 @@ def subsampled():
         sample("x", dist.Normal())
 
 
+def counted():
+    factor("y", sample("x", dist.Normal()) * sample("count", dist.Poisson(3.0)))
+
+
 def test_refusals():
     model, q = from_numpyro(schools, Y32), {"mu": 0.0, "tau": -1.0, "theta": np.zeros(4)}
     for message, call in {
-        "'count' is discrete": lambda: from_numpyro(lambda: sample("count", dist.Poisson(3.0))),
+        "'count' is discrete": lambda: from_numpyro(counted),
         "'rows' takes a random subsample": lambda: from_numpyro(subsampled),
         "no continuous latent site": lambda: from_numpyro(lambda: factor("x", 0.0)),
         "without calling it": lambda: from_numpyro(None),

@@ -6,9 +6,8 @@ import re
 import jax
 import numpy as np
 import pytest
-from scipy import special
 
-from tests.helpers import KEY, ROOT, python
+from tests.helpers import KEY, ROOT, chain_z_scores
 
 
 def block(page, word):
@@ -18,14 +17,12 @@ def block(page, word):
 
 @pytest.mark.slow
 @pytest.mark.skipif(importlib.util.find_spec("pymc") is None, reason="needs PyMC")
+@pytest.mark.usefixtures("quick_compiling")
 def test_pymc():
-    """In a process of its own, since PyMC turns on float64."""
-    report = "print(result.draws['rate'].mean(), result.log_evidence)"
-    with python("-c", block("numpyro.md", "pymc") + report) as process:
-        mean, log_evidence = map(float, process.communicate()[0].split()[-2:])
-    assert abs(mean - 14 / 4) < 4 * np.sqrt(14 / 16 / 1000)
-    exact = special.gammaln(14) - 14 * np.log(4) - special.gammaln([4, 6, 5]).sum()
-    assert abs(log_evidence - exact) < 0.1
+    names = {}
+    exec(block("numpyro.md", "from_pymc"), names)
+    assert chain_z_scores(names["result"].draws["density"], 14 / 5.5) < 4
+    assert chain_z_scores(names["new"], 4 * 14 / 5.5) < 4
 
 
 @pytest.mark.slow

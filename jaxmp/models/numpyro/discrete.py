@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 
 from jaxmp.models.numpyro import runs, sites
-from jaxmp.models.programs import Program
+from jaxmp.models.programs import Program, Trace
 from jaxmp.support.trees import Scalar
 
 Values = dict[str, Array]
@@ -32,7 +32,50 @@ class Discrete(NamedTuple):
     def of(cls, site: sites.Site) -> "Discrete":
         value = jax.ShapeDtypeStruct(site["value"].shape, site["value"].dtype)
         plates = len(site["cond_indep_stack"])
-        return cls(value, len(sites.categories(site)), plates, _is_scanned(site))
+        return cls(value, len(sites.categories(site)), plates, sites.is_scanned(site))
+
+
+def unread(model: Callable[[], Any], latent: Values) -> set[str]:
+    """The discrete sites that no datum depends on, with all that is made of them.
+
+    They sum to 1, so they can be left out, and drawn afterwards from their own laws.
+    """
+    found: dict[str, sites.Site] = {}
+
+    def parts(values: Values) -> dict[str, Any]:
+        run = runs.from_values(model, values)
+        found.update(run.of_type("sample") | run.of_type("deterministic"))
+        return {name: sites.made_of(site) for name, site in found.items()}
+
+    trace, left_out = Trace(parts, latent), set[str]()
+    reads = {name: trace.reads(trace.results[name]) for name in found}
+    for name in (x for x in latent if sites.is_discrete(found[x])):
+        below = {name}
+        for _ in latent:
+            below |= {x for x in found if any(reads[x][y] for y in below & latent.keys())}
+        drawn = [found[x] for x in below if found[x]["type"] == "sample"]
+        is_read = any(x["is_observed"] or x["scale"] is not None for x in drawn)
+        can_sum = found[name]["fn"].has_enumerate_support
+        if not is_read and (not can_sum or all(map(sites.is_discrete, drawn))):
+            left_out |= below
+    return left_out
+
+
+class Without(handlers.substitute):
+    """The model with these sites hidden from all handlers around it."""
+
+    def __init__(self, model: Callable[[], Any], names: set[str]) -> None:
+        super().__init__(model, substitute_fn=self._hide)
+        self.names = names
+
+    def _hide(self, site: sites.Site) -> None:
+        if site["type"] == "sample" and site["name"] in self.names:
+            site.update(value=sites.blank(site), stop=True)
+
+    def process_message(self, msg: sites.Site) -> None:
+        super().process_message(msg)
+        if msg["type"] == "deterministic" and msg["name"] in self.names:
+            msg["stop"] = True
 
 
 class _Table(dist.CategoricalLogits):
@@ -95,15 +138,11 @@ def log_joint(
         """Funsor counts from 0, and a `DiscreteUniform` need not."""
 
         def postprocess_message(self, msg: sites.Site) -> None:
-            if msg["type"] == "sample" and msg["name"] in shifts and not _is_scanned(msg):
+            if msg["type"] == "sample" and msg["name"] in shifts and not sites.is_scanned(msg):
                 msg["value"] += shifts[msg["name"]]
 
     summed = funsor.enum(funsor.config_enumerate(runs.Given(model, visit, None)), -depth - 1)
     return funsor.log_density(Shifted(summed), (), {}, {})[0]
-
-
-def _is_scanned(site: sites.Site) -> bool:
-    return "_scan_current_index" in site["infer"]
 
 
 def only(indices: Array, size: int) -> Array:

@@ -33,6 +33,8 @@ def transport(law: Any, shape: Shape) -> Transport:
     """
     while isinstance(law, dist.ExpandedDistribution | dist.Independent):
         law = law.base_dist
+    if hasattr(law, "own_transport"):  # a law of ours, for another language's variable
+        return law.own_transport(shape)
     density, support = (
         next(x for x in (law, *type(law).__mro__) if name in vars(x))
         for name in ("log_prob", "support")

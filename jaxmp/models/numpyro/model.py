@@ -1,6 +1,6 @@
 """A NumPyro model as a prior and a likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -87,7 +87,12 @@ class Sites(WhiteNoiseMap):
 
     @property
     def is_proper(self) -> bool:
-        return self.reading.is_proper
+        return not self.reading.improper
+
+    @property
+    def improper(self) -> list[str]:
+        """The sites whose priors are flat, or lack their constants."""
+        return self.reading.improper
 
     @property
     def circles(self) -> dict[tuple[Any, ...], tuple[Any, Any]]:
@@ -170,7 +175,7 @@ class Sites(WhiteNoiseMap):
 
 
 class NumPyroModel(trees.Node):
-    """What `from_numpyro` returns. `loglikelihood` plus `prior.logdensity` is NumPyro's density."""
+    """A NumPyro or PyMC model. `loglikelihood` plus `prior.logdensity` is its density."""
 
     prior: Sites
     likelihood: Program
@@ -178,6 +183,10 @@ class NumPyroModel(trees.Node):
     @density
     def loglikelihood(self, q: Position) -> Scalar:
         """The observed sites and the factors, and the ratio of the prior to any stand-in."""
+        if self.flaw:
+            raise ValueError(
+                f"{self.flaw}, so this model serves only predict: give it all its data."
+            )
         return self.likelihood(self.prior.latent("q", q))
 
     @density
@@ -189,14 +198,32 @@ class NumPyroModel(trees.Node):
     @property
     def dims(self) -> dict[str, list[str]]:
         """The names of the axes of each site that lies in a plate, for ArviZ."""
-        axes = self.prior.reading.facts.axes
-        taken = (None, "chain", "draw", *axes)
-        drawn = sorted({*self.prior.shapes, *self.prior.reading.discrete_names} & axes.keys())
+        reading = self.prior.reading
+        return self.dims_of({*self.prior.shapes, *reading.discrete_names, *reading.unread})
+
+    def dims_of(self, names: Iterable[str]) -> dict[str, list[str]]:
+        axes = self.prior.reading.whole.axes
+        taken, known = (None, "chain", "draw", *axes), sorted(axes.keys() & names)
         return {
             name: [f"{name}_dim_{i}" if x in taken else x for i, x in enumerate(axes[site])]
-            for site, name in zip(drawn, export.named(dict.fromkeys(drawn, 0)), strict=True)
+            for site, name in zip(known, export.named(dict.fromkeys(known, 0)), strict=True)
             if any(axes[site])
         }
+
+    @property
+    def flaw(self) -> str | None:
+        """Why it can predict but not be fitted, if that is so."""
+        return self.prior.reading.flaw
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        """The values along a PyMC model's named axes."""
+        return dict(self.prior.reading.facts.about.coords)
+
+    @property
+    def constant_data(self) -> dict[str, np.ndarray]:
+        """A PyMC model's `Data` that are not observed."""
+        return dict(self.prior.reading.facts.about.constants)
 
     @property
     def discrete(self) -> list[str]:
@@ -210,14 +237,43 @@ class NumPyroModel(trees.Node):
         """
         latent = {name: draws[name] for name in self.prior.reading.latent_shapes}
         leading = jax.tree.leaves(latent)[0].shape[:2]
-        if not self.discrete or not all(leading):
+        if not (self.discrete or self.prior.reading.unread) or not all(leading):
             return draws
+        return draws | derived.at_random(self.prior.reading.draw_discrete, key, latent)
 
-        def one(row: tuple[Position, Array, Array]) -> Position:
-            own = jax.random.fold_in(jax.random.fold_in(checks.key(key), row[1]), row[2])
-            return self.prior.reading.draw_discrete(own, row[0])
+    def fits(self, draws: Position) -> bool:
+        """Whether these could be draws of this model given its data, and not of one before it."""
+        reading = self.prior.reading
+        needed = reading.latent_shapes if self.data else reading.unknowns
+        shapes = {k: np.shape(draws[k])[2:] for k in needed if k in draws}
+        return not self.flaw and shapes == {k: x.shape for k, x in needed.items()}
 
-        return draws | derived.at_each(one, (latent, *np.indices(leading)))
+    def predict(self, key: PRNGKeyArray, draws: Position) -> dict[str, np.ndarray]:
+        """See `jaxmp.predict`."""
+        reading, longer = self.prior.reading, []
+        known = {k: draws[k] for k in reading.unknowns if isinstance(draws, dict) and k in draws}
+        if not known:
+            raise ValueError(
+                f"The draws have none of the model's latent sites {list(reading.unknowns)}: give a "
+                "result of a model with the same unknowns."
+            )
+        for name, x in known.items():
+            old, new = x.shape[2:], reading.unknowns[name].shape
+            if name in reading.whole.scanned and old[1:] == new[1:] and () < old < new:
+                longer.append(name)
+            elif old != new:
+                raise ValueError(
+                    f"{name!r} has shape {old} in the draws, and {new} in the model. Keep its "
+                    "shape, and give any new entries a site of another name."
+                )
+        if flat := [x for x in reading.whole.flat if x not in known or x in longer]:
+            raise ValueError(f"{flat[0]!r} is new, and has a flat prior: give it a proper one.")
+
+        def one(key: PRNGKeyArray, values: Position) -> Position:
+            typed = trees.cast(values, {name: reading.unknowns[name] for name in values})
+            return reading.predict(key, typed, longer)
+
+        return derived.at_random(one, key, known)
 
     def _given(self, q: Position) -> dict[str, Array]:
         """The latent sites, and the discrete ones if q has them."""
@@ -233,7 +289,8 @@ class NumPyroModel(trees.Node):
     def labels(self) -> Labels:
         def label(name: str, rank: int) -> Label:
             axes = [None] * rank + self.prior.reading.facts.axes.get(name, [])
-            return Label(name, tuple(axes[len(axes) - rank :]), (None,) * rank)
+            dims = tuple(axes[len(axes) - rank :])
+            return Label(name, dims, tuple(self.coords.get(x) for x in dims))
 
         return Labels([label(name, self.data[name].ndim) for name in sorted(self.data)])
 

@@ -5,8 +5,8 @@ import functools
 import importlib.util
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,24 @@ _PROBES = 4  # points at which a masked value must make no difference, to be cal
 _MOST_CASES = 32  # of the discrete sites together, in the mixture that a map is made for
 
 
+class About(NamedTuple):
+    """What a model that was translated from another language returns, beside its sites.
+
+    Attributes:
+        axes: the names of each site's axes.
+        coords: the values along those.
+        constants: its named arrays that are not observed.
+        unnormalised: the sites whose density lacks a constant.
+        flaw: why it serves only for predictions, if it does.
+    """
+
+    axes: Mapping[str, list[str | None]] = {}
+    coords: Mapping[str, np.ndarray] = {}
+    constants: Mapping[str, np.ndarray] = {}
+    unnormalised: tuple[str, ...] = ()
+    flaw: str | None = None
+
+
 @dataclasses.dataclass
 class _Facts:
     """What is the same in every run of the model."""
@@ -38,27 +56,35 @@ class _Facts:
     num_data: int = 0
     depth: int = 0  # of the plates
     history: int = 1  # the most steps that a scan looks back
+    params: list[str] = dataclasses.field(default_factory=list)  # that were given no value
+    scanned: set[str] = dataclasses.field(default_factory=set)
+    about: About = About()
 
 
 class Reading:
     """A model with its arguments, traced three times: for its shapes, forwards, and backwards."""
 
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None:
-        self.source, self.facts = (model, args, kwargs), _Facts()
-        self.model = functools.partial(model, *args, **kwargs)
-        with checks.written_in_jax("The model"):
-            survey = Trace(self._survey, jax.eval_shape(jax.random.key, 0))
-        self.white_shapes, self.latent_shapes, _ = survey.shapes
-        if survey.reads(survey.results):
-            raise ValueError(
-                "The model draws random numbers that no site records, by a latent site under "
-                "handlers.block or by prng_key. They would be frozen at one draw: make them a site "
-                "in the open, or draw them beforehand and pass them in."
+        self.source = model, args, kwargs
+        self.model: Callable[[], Any] = functools.partial(model, *args, **kwargs)
+        self._kept, self.unread = self.model, set[str]()
+        self.unknowns = self._read_survey()  # the shapes of all latent sites, discrete or not
+        self.whole = self.facts  # with the sites that are left out
+        if self.unknowns.keys() - self.white_shapes.keys():
+            self.unread = discrete.unread(self.model, self.unknowns)
+        if self.unread:
+            self._kept = discrete.Without(self.model, self.unread)
+            self._read_survey()
+        for name in self.facts.params:
+            warnings.warn(
+                f"The param {name!r} is not inferred, and keeps its initial value. Give it a prior "
+                "with numpyro.sample, or fix it with handlers.substitute.",
+                stacklevel=2,
             )
         if not trees.size(self.white_shapes):
             raise ValueError("The model has no continuous latent site: there is nothing to sample.")
         self._cases, self._summed, self.discrete_names = runs.Cases(), set[str](), list[str]()
-        if self.facts.discrete:
+        if self.unknowns.keys() - self.white_shapes.keys() - self.unread:
             self._read_discrete()
         forwards = self._from_noise = Trace(self._cases.around(self._forwards), self.white_shapes)
         latent, derived = forwards.results
@@ -69,7 +95,8 @@ class Reading:
         self._unused: list[str] = []
         self._unused = [name for name in self.facts.masked if self._is_unused(name)]
         self._backwards = Trace(self._cases.around(self._densities), self.latent_shapes)
-        self.is_proper = not self.facts.flat and self._unused == self.facts.masked
+        used = [name for name in self.facts.masked if name not in self._unused]
+        self.improper = sorted({*self.facts.flat, *used, *self.facts.about.unnormalised})
         if self.facts.discrete:
             self._check_sum()
 
@@ -82,17 +109,32 @@ class Reading:
         reads = self._from_noise.reads(self._from_noise.results[0][name])
         return sum(x.size for k, x in self.white_shapes.items() if reads[k] and k != name)
 
-    def _survey(self, key: PRNGKeyArray) -> tuple[Values, Values, Any]:
-        """The noise, the latent values, and all else that the density is made of."""
+    def _read_survey(self) -> Values:
+        self.facts = _Facts()
+        with checks.written_in_jax("The model"):
+            survey = Trace(self._survey, jax.eval_shape(jax.random.key, 0))
+        self.white_shapes, unknowns, *_ = survey.shapes
+        self.latent_shapes = {name: unknowns[name] for name in self.white_shapes}
+        # `condition` gives a scan the data that there are, and draws its later steps.
+        data = survey.results[3]
+        self._extended = [name for name in data if survey.reads(data[name])]
+        self.flaw = self.facts.about.flaw
+        if self._extended:
+            self.flaw = f"The data of {self._extended[0]!r} are shorter than their scan, or random"
+        elif survey.reads(survey.results):
+            raise ValueError(
+                "The model draws random numbers that no site records, by a latent site under "
+                "handlers.block or by prng_key. They would be frozen at one draw: make them a site "
+                "in the open, or draw them beforehand and pass them in."
+            )
+        return unknowns
+
+    def _survey(self, key: PRNGKeyArray) -> tuple[Any, ...]:
+        """The noise, the latent values, all else that the density is made of, and the data."""
         facts = self.facts
-        run = runs.survey(self.model, facts.radial, key)
+        run = runs.survey(self._kept, facts.radial, key)
         for name, site in run.of_type("param").items():
-            if not site["args"] or site["value"] is site["args"][0]:
-                warnings.warn(
-                    f"The param {name!r} is not inferred, and keeps its initial value. Give it a "
-                    "prior with numpyro.sample, or fix it with handlers.substitute.",
-                    stacklevel=2,
-                )
+            facts.params += [name] * (not site["args"] or site["value"] is site["args"][0])
         for name, site in (run.of_type("sample") | run.of_type("deterministic")).items():
             if hasattr(site["value"], "shape"):
                 facts.axes[name] = sites.axes(site, site["value"].ndim)
@@ -107,19 +149,27 @@ class Reading:
                 event = math.prod(sites.unwrapped(law)[0].event_shape)
                 facts.centrable[name] = run.sites[name]["value"].size // max(event, 1)
         facts.num_data = sum(map(sites.num_data, run.observed().values()))
-        facts.discrete = {name: discrete.Discrete.of(x) for name, x in run.discrete().items()}
-        facts.history = run.history
-        parts = jax.tree.leaves([(x["fn"], x["value"]) for x in run.of_type("sample").values()])
-        latent = {name: run.sites[name]["value"] for name in run.notes}
-        return run.notes, latent, [x for x in parts if checks.is_traced(x)]
+        if isinstance(run.returned, About):
+            facts.about, facts.axes = run.returned, facts.axes | dict(run.returned.axes)
+        samples, facts.history = run.of_type("sample"), run.history
+        facts.scanned = {name for name, site in samples.items() if sites.is_scanned(site)}
+        latent = {name: x["value"] for name, x in samples.items() if not x["is_observed"]}
+        data = {k: x["value"] for k, x in run.observed().items() if checks.is_traced(x["value"])}
+        return run.notes, latent, [sites.made_of(x) for x in samples.values()], data
 
     def _forwards(self, white: Values) -> tuple[Values, Values]:
-        run = runs.from_noise(self.model, white, self._cases)
+        run = runs.from_noise(self._kept, white, self._cases)
         return run.notes, _derived(run)
 
     def _read_discrete(self) -> None:
         """Find what is computed from the discrete sites, which are summed out and have no value."""
         found = self.facts.discrete
+
+        def describe(values: Values) -> None:
+            run = runs.from_values(self._kept, values)
+            found.update({name: discrete.Discrete.of(x) for name, x in run.discrete().items()})
+
+        jax.eval_shape(describe, self.latent_shapes)
         if importlib.util.find_spec("funsor") is None:
             raise ImportError(
                 f"The latent site {next(iter(found))!r} is discrete. To have it summed out, "
@@ -128,7 +178,7 @@ class Reading:
 
         def given(inputs: tuple[Values, Values]) -> dict[str, Any]:
             values, indices = inputs
-            run = runs.from_indices(self.model, values, indices)
+            run = runs.from_indices(self._kept, values, indices)
             terms = {name: sites.log_prob(x) for name, x in run.of_type("sample").items()}
             laws = {k: sites.own_law(run.sites[k]) for k in values}
             return {
@@ -177,7 +227,7 @@ class Reading:
         self._tilted, self._tilts = tilted.program(tilted.results, discrete.STEEP), tilts
 
     def _sum(self, values: Values, tilts: Values, weights: Values) -> Scalar:
-        return discrete.log_joint(self.model, self.facts.depth, values, tilts, weights)
+        return discrete.log_joint(self._kept, self.facts.depth, values, tilts, weights)
 
     def _cannot_sum(self) -> ValueError:
         return ValueError(
@@ -220,7 +270,7 @@ class Reading:
         def differs(white: Array) -> Array:
             points = jax.lax.map(lambda z: self.point(trees.unravel(z, self.white_shapes)), white)
             one, other = ({k: points[k][i] for k in self.white_shapes} for i in range(2))
-            masks = sites.unwrapped(runs.from_values(self.model, one).sites[name]["fn"])[1]
+            masks = sites.unwrapped(runs.from_values(self._kept, one).sites[name]["fn"])[1]
             changed = jnp.where(functools.reduce(jnp.logical_and, masks), one[name], other[name])
             pair = jax.tree.map(lambda *x: jnp.stack(x), one, one | {name: changed})
             a, b = jax.lax.map(self._joint, pair)
@@ -233,12 +283,12 @@ class Reading:
     def _joint(self, values: Values) -> Scalar:
         if self.facts.discrete:
             return self._tilted((values, trees.zeros(self._tilts)))
-        run = runs.from_values(self.model, values)
+        run = runs.from_values(self._kept, values)
         return jnp.asarray(sum(sites.log_prob(x).sum() for x in run.of_type("sample").values()))
 
     def _densities(self, values: Values) -> dict[str, Any]:
         """The likelihood is the joint density over the law that the map gives, site by site."""
-        run = runs.weighed(self.model, values, self._cases)
+        run = runs.weighed(self._kept, values, self._cases)
         terms = [sites.log_prob(site).sum() for site in run.observed().values()]
         for name, note in run.notes.items():
             site = run.sites[name]
@@ -298,19 +348,32 @@ class Reading:
 
     def draw_discrete(self, key: PRNGKeyArray, values: Values) -> Values:
         """The discrete sites from their posterior given the values, and what is made of them."""
-        indices = discrete.draw(key, self._tilted, values, self.facts.discrete, self.facts.history)
-        return self._given_discrete((values, indices))
+        (first, second), facts, new = jax.random.split(key), self.facts, {}
+        if facts.discrete:
+            indices = discrete.draw(first, self._tilted, values, facts.discrete, facts.history)
+            new = self._given_discrete((values, indices))
+        if self.unread:
+            found = runs.from_values(self.model, values | new, second).sites
+            new |= {name: jax.tree.map(jnp.asarray, found[name]["value"]) for name in self.unread}
+        return new
 
     def simulate(self, key: PRNGKeyArray, values: Values) -> Values:
         if not self.facts.discrete.keys() <= values.keys():
             key, other = jax.random.split(key)
             values = values | self.draw_discrete(other, values)
-        new = runs.from_values(self.model, values, key).notes
+        new = runs.from_values(self._kept, values, key).notes
         return {name: new[name].reshape(x.shape) for name, x in self.data.items()}
+
+    def predict(self, key: PRNGKeyArray, values: Values, longer: list[str]) -> Values:
+        """New data, the latent sites that the values lack, and the deterministic ones."""
+        run = runs.from_values(self.model, values, key, longer)
+        drawn = [*(self.unknowns.keys() - values.keys()), *longer, *self._extended]
+        data = {name: run.notes[name].reshape(x.shape) for name, x in self.data.items()}
+        return data | _derived(run) | {name: run.sites[name]["value"] for name in drawn}
 
     def means(self, values: Values) -> Values:
         """Of each datum's law; NaN where it has none, or needs a discrete site not given."""
-        found = runs.from_values(self.model, values).sites
+        found = runs.from_values(self._kept, values).sites
         unknown = () if self.facts.discrete.keys() <= values.keys() else self._summed
         known = {k: None if k in unknown else sites.unwrapped(found[k]["fn"])[0] for k in self.data}
         return {name: laws.mean(law, self.data[name].shape) for name, law in known.items()}

@@ -27,6 +27,7 @@ class Run(NamedTuple):
     sites: dict[str, Site]
     notes: dict[str, Any]
     history: int  # the most steps that a scan looks back
+    returned: Any  # by the model
 
     def of_type(self, kind: str) -> dict[str, Site]:
         return {name: x for name, x in self.sites.items() if x["type"] == kind}
@@ -87,7 +88,8 @@ class Given(handlers.substitute):
 def run(model: Callable[[], Any], visit: Callable[..., Any], key: Any = None) -> Run:
     with warnings.catch_warnings():  # a mask may hide data that are outside their support
         warnings.filterwarnings("ignore", "Out-of-support values")
-        trace = handlers.trace(given := Given(model, visit, key)).get_trace()
+        with handlers.trace() as trace:
+            returned = (given := Given(model, visit, key))()
     notes = {}
     for before, name in itertools.pairwise(list(trace)):  # a note comes just before its site
         if before.endswith(_NOTE):
@@ -97,7 +99,7 @@ def run(model: Callable[[], Any], visit: Callable[..., Any], key: Any = None) ->
                     f"NumPyro cannot give a value to the site {inner!r}, since a scope is around "
                     "its scan: put the scope inside the scan's function."
                 )
-    return Run(trace, notes, given.history)
+    return Run(trace, notes, given.history, returned)
 
 
 class Cases(NamedTuple):
@@ -135,7 +137,7 @@ def survey(model: Callable[[], Any], radial: set[str], key: Any) -> Run:
         if site["is_observed"]:
             return None
         if is_discrete(site):
-            return site.update(value=any_value(site))
+            return site.update(value=sites.blank(site))
         carry = transport_of(site)
         radial.update([site["name"]] * carry.is_radial)
         site["value"] = carry.point(jnp.zeros(carry.shape))
@@ -193,19 +195,28 @@ def from_indices(model: Callable[[], Any], values: Mapping[str, Array], indices:
     return run(model, visit)
 
 
-def from_values(model: Callable[[], Any], values: Mapping[str, Array], key: Any = None) -> Run:
+def from_values(
+    model: Callable[[], Any], values: Mapping[str, Array], key: Any = None, longer: Any = ()
+) -> Run:
     """A site that is not among the values is drawn from its law, and the notes are new data.
 
-    With no key there are no notes, and a discrete site that has no value takes its first.
+    With no key there are no notes, and such a site is blank.
+
+    Args:
+        longer: the sites whose scan goes on past the end of their values.
     """
 
     def visit(site: Site, entry: Any) -> Any:
-        if not site["is_observed"] and site["name"] in values:
-            site["value"] = entry(values)
-        elif not site["is_observed"] and key is None:
-            site["value"] = any_value(site)
-        elif site["is_observed"] and key is not None and not sites.is_factor(site):
-            return sites.for_each_datum(site).sample(numpyro.prng_key())
+        name = site["name"]
+        if site["is_observed"]:
+            is_wanted = key is not None and not sites.is_factor(site)
+            return sites.for_each_datum(site).sample(numpyro.prng_key()) if is_wanted else None
+        if name in longer:
+            fresh = site["fn"].sample(numpyro.prng_key(), site["kwargs"]["sample_shape"])
+            is_known = site["infer"]["_scan_current_index"] < len(values[name])
+            site["value"] = jnp.where(is_known, entry(values), fresh)
+        elif name in values or key is None:
+            site["value"] = entry(values) if name in values else sites.blank(site)
         return None
 
     return run(model, visit, key)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxmp.models.numpyro import scalars, stand_ins
 from jaxmp.models.numpyro.families import through, transport
 from jaxmp.models.numpyro.transport import Transport
+from jaxmp.support import checks
 
 Site = dict[str, Any]
 UNROLLED = "_unwrapped"
@@ -97,18 +98,32 @@ def over_cases(site: Site) -> Transport:
 
 def is_discrete(site: Site) -> bool:
     law = unwrapped(site["fn"])[0]
-    if isinstance(law, dist.Delta) or not law.support.is_discrete:
-        return False
-    if not law.has_enumerate_support:
+    return not isinstance(law, dist.Delta) and law.support.is_discrete
+
+
+def is_scanned(site: Site) -> bool:
+    return "_scan_current_index" in site["infer"]
+
+
+def blank(site: Site) -> Array:
+    """A value for a run in which only its shape matters."""
+    return jnp.zeros(shape(site), int if is_discrete(site) else float)
+
+
+def made_of(site: Site) -> list[Array]:
+    """The traced arrays in a site's law, and in its value unless that is a latent one."""
+    is_latent = site["type"] == "sample" and not site["is_observed"]
+    parts = [site.get("fn"), site.get("scale"), None if is_latent else site["value"]]
+    return [x for x in jax.tree.leaves(parts) if checks.is_traced(x)]
+
+
+def categories(site: Site) -> Array:
+    if not (law := unwrapped(site["fn"])[0]).has_enumerate_support:
         raise ValueError(
             f"The latent site {site['name']!r} is discrete, and a {type(law).__name__} cannot be "
             "summed out: sum over it in a numpyro.factor, or give it a continuous law."
         )
-    return True
-
-
-def categories(site: Site) -> Array:
-    return jnp.ravel(unwrapped(site["fn"])[0].enumerate_support(expand=False))
+    return jnp.ravel(law.enumerate_support(expand=False))
 
 
 def any_value(site: Site, case: Any = 0) -> Array:

@@ -1,0 +1,1 @@
+"""PyMC models, translated to NumPyro's sites. Only `model` loads without the two."""

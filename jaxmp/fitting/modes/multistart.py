@@ -11,6 +11,7 @@ import numpy as np
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.modes import climbing, restarts, valleys
 from jaxmp.fitting.modes.climbing import Ends, Starts
+from jaxmp.fitting.modes.evolution import FULL_SIZE
 from jaxmp.fitting.modes.quasi_newton import MEMORY
 
 # With a gradient and without, when a climb costs about five times as much.
@@ -91,12 +92,28 @@ def advance(
     ends, num_low = climbing.climb(
         rng, likelihood, gradient, search.ends, Starts(every, votes, search.roots), began + left
     )
+    if not search.num_rounds:
+        ends = _screened(rng, likelihood, gradient, ends, began + left)
     spent = search.spent + max(likelihood.tally.evaluations - began, 1)
     counts = search.num_rounds + 1, search.num_climbs + count, search.num_low + num_low
     after = Search(ends, every[:0], np.zeros(0), *counts, spent, *search[-3:])
     return (
         after._replace(spent_at_news=spent) if _log_sum(after) > _log_sum(search) + 0.05 else after
     )
+
+
+def _screened(
+    rng: np.random.Generator, likelihood: Likelihood, gradient: bool, ends: Ends, limit: float
+) -> Ends:
+    """A few climbs that find one summit may have missed a narrow one, whose basin is small."""
+    tops = np.flatnonzero(ends.is_summit & (ends.height > ends.floor))
+    has_room = likelihood.can_afford(4 * valleys.SCREENED, gradient, limit)
+    if len(tops) != 1 or likelihood.size > FULL_SIZE or not has_room:
+        return ends
+    landscape = climbing.landscape_of(likelihood, gradient)
+    found = valleys.strays(rng, landscape, gradient, ends.position[tops[0]], ends.height[tops[0]])
+    starts = Starts(found, np.zeros(len(found), int), np.zeros(0))
+    return climbing.climb(rng, likelihood, gradient, ends, starts, limit)[0] if len(found) else ends
 
 
 def as_one_ridge(

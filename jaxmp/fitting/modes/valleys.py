@@ -14,6 +14,8 @@ _PASS = 4.0  # and would cross a shallower one every few dozen moves
 _BEADS, _STEPS, _NEIGHBOURS = np.arange(1, 9) / 9, 20, 8  # they follow a bend of half a circle
 _RAYS, _RADII = 4, np.geomspace(1e-5, 2, 40)  # in prior sds, close enough to see a peak of mass
 SLAB_COST = _RAYS * len(_RADII)
+SCREENED = 512  # prior draws: five, on average, in a basin of 1%
+_STRAYS, _ODD = 4, 0.1  # the most that are climbed from, and the least that their ratios differ
 
 
 def nearest_higher(points: np.ndarray, heights: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -38,6 +40,27 @@ def share_a_hill(
     way = np.column_stack([heights[low], between, heights[high]])
     rim = _rim(way)
     return np.all(way >= rim - _DEPTH - rounding * np.abs(rim), axis=1)
+
+
+def strays(
+    rng: np.random.Generator, landscape: Landscape, gradient: bool, top: np.ndarray, height: float
+) -> np.ndarray:
+    """Of many prior draws, those that seem least to lie on the hill of this summit.
+
+    On a Gaussian's hill, of any shape, the tangent rises twice as far as the hill on the way to
+    the top. So one slope tells of another hill where a climb would take dozens.
+    """
+    z = rng.standard_normal((SCREENED, len(top)))
+    heights, slopes = landscape(z)
+    with np.errstate(all="ignore"):
+        if gradient:
+            rises = np.sum(slopes * (top - z), axis=1)
+        else:
+            rises = (landscape(z + STOPS[0] * (top - z))[0] - heights) / STOPS[0]
+        ratios = rises / (height - heights)
+    z, ratios = z[np.isfinite(ratios)], ratios[np.isfinite(ratios)]
+    oddness = np.abs(ratios - np.median(ratios)) if len(z) else ratios
+    return z[np.argsort(-oddness)[: min(_STRAYS, np.sum(oddness > _ODD))]]
 
 
 def ridge_cost(count: int) -> int:

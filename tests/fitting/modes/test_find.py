@@ -1,5 +1,6 @@
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from scipy import stats
 
 import jaxmp
 from experiments.helpers import known
+from jaxmp.fitting.modes import valleys
 from jaxmp.fitting.modes.find import find_modes
 from tests.helpers import KEY
 
@@ -85,3 +87,45 @@ def test_an_angle_has_summits():
     found = find_modes(KEY, model(lambda q: 50 * jnp.cos(2 * (q["phase"] - 1)), prior))
     assert list(found.is_summit) == [True, True]
     np.testing.assert_allclose(np.sort(found.position["phase"]), [1, 1 + np.pi], atol=0.02)
+
+
+def unequal(size, seed, widths, fall):
+    """Equal masses. The wide bump's slopes cover 99% of the prior."""
+    centres, widths = np.random.default_rng(seed).normal(size=(len(widths), size)), np.c_[widths]
+    parts = lambda q: jnp.sum(-np.log(widths) - fall((q - centres) / widths), axis=1)
+    return model(lambda q: jax.nn.logsumexp(parts(q)) + q @ q / 2, white(size))
+
+
+@pytest.mark.filterwarnings("ignore:The search for modes was cut short")
+@pytest.mark.parametrize("gradient", [True, False])
+def test_a_narrow_mode_with_a_small_basin_is_found(gradient, monkeypatch):
+    """The basins are 1% of the prior. The wrong twin only climbs, and mostly misses them."""
+    problem, keys = (
+        unequal(12, 0, [0.25, 0.15, 0.12], lambda u: u**2 / 2),
+        jax.random.split(KEY, 10),
+    )
+    narrow = np.random.default_rng(0).normal(size=(3, 1, 12))[1:]
+
+    def successes():
+        each = (find_modes(key, problem, gradient=gradient, max_evaluations=8000) for key in keys)
+        return sum(np.linalg.norm(x.position - narrow, axis=-1).min() < 0.5 for x in each)
+
+    assert successes() >= 7
+    monkeypatch.setattr(valleys, "strays", lambda *_: np.zeros((0, 12)))
+    assert successes() < 7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "size, seed, widths, fall, mass",
+    [
+        (12, 0, [0.25, 0.15, 0.12], lambda u: u**2 / 2, (2 * np.pi) ** 0.5),
+        (8, 3, [0.3, 0.13], lambda u: 2 * jnp.logaddexp(u, -u), 0.5),
+    ],
+    ids=["Gaussian", "logistic"],
+)
+def test_infer_weighs_the_narrow_modes_beside_a_wide_one(size, seed, widths, fall, mass):
+    result = jaxmp.infer(KEY, unequal(size, seed, widths, fall), ess=400)
+    exact = np.log(len(widths)) + size * np.log(mass / (2 * np.pi) ** 0.5)
+    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error < 0.4
+    assert len(result.modes) == len(widths)

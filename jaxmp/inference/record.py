@@ -15,7 +15,7 @@ from jaxmp.moves.weighing import evaluate
 from jaxmp.results.result import Result
 from jaxmp.support import storage
 
-VERSION = 1
+VERSION = 2  # version 1 had no "rescaled"
 _NAME = "infer.json"
 
 

@@ -17,7 +17,7 @@ plugins:
             filters:  # private names, and the methods that only jaxmp's own samplers call
               - "!^_"
               - "!^(circles|color|conform|core|crank_nicolson|fits|for_rounds|has_one_plain_proposal|is_fixed)$"
-              - "!^(log_ratio_of|misfit|offers|position_of|positions|variables|white_prior)$"
+              - "!^(deviations|log_ratio_of|misfit|offers|position_of|positions|variables|white_prior)$"
             inherited_members: [dials, probabilities, sample, signals, tuned]
             members_order: alphabetical
             merge_init_into_class: true
@@ -28,7 +28,7 @@ plugins:
 nav:
   - Home: index.md
   - Models: [models.md, numpyro.md, simulators.md]
-  - Inference: [infer.md, results.md, modes.md, how-to.md, warnings.md]
+  - Inference: [infer.md, results.md, forecasts.md, modes.md, how-to.md, warnings.md]
   - Your own chains: [choosing.md, kernels.md, learning.md, gradients.md, delayed-acceptance.md, long-runs.md, scaling.md]
   - The paper: [paper.md, problems.md, advection-diffusion.md, stokes-shape.md]
   - Look up: [reference.md, api.md, performance.md, architecture.md, bibliography.md]

@@ -2,6 +2,9 @@
 
 from jaxmp import extend, fields, moved, plots, problems, testing
 from jaxmp.adaptation.tuning import warmup
+from jaxmp.assessment.contraction import identifiability
+from jaxmp.assessment.misfit import residuals
+from jaxmp.assessment.worth import data_worth
 from jaxmp.chains.checkpoints.files import CheckpointError
 from jaxmp.chains.loading import load
 from jaxmp.chains.sampling import sample
@@ -56,6 +59,7 @@ __all__ = [
     "blocks",
     "conditionally_independent",
     "cycle",
+    "data_worth",
     "delayed_acceptance",
     "direct",
     "emulate",
@@ -67,6 +71,7 @@ __all__ = [
     "from_numpyro",
     "from_pymc",
     "hilbert_hmc",
+    "identifiability",
     "independence",
     "infer",
     "involutive",
@@ -87,6 +92,7 @@ __all__ = [
     "problems",
     "random_walk",
     "random_walk_metropolis",
+    "residuals",
     "sample",
     "simplicial",
     "smc",

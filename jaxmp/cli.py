@@ -177,8 +177,7 @@ def _report(result: jaxmp.Result, problem: Any, command: _Command, output: pathl
     import matplotlib
 
     matplotlib.use("Agg")
-    known = None if callable(result.evidence) else result.evidence  # it may cost more than draws
-    result.replace(draws={"q": result.draws}, evidence=known).save(output / "posterior.nc")
+    result.replace(draws={"q": result.draws}).save(output / "posterior.nc")
     first = {"q": result.draws[..., :_SHOWN]}
     print(result)
     print(result.replace(draws=first).summary().to_string())

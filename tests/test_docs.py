@@ -67,6 +67,7 @@ LAYERS = [
     "chains",
     "models",
     "fitting",
+    "assessment",
     "inference",
     "problems",
     "plots",

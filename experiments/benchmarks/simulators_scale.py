@@ -9,6 +9,7 @@ import resource
 import sys
 import time
 import warnings
+import zlib
 from concurrent.futures import ProcessPoolExecutor
 
 import cloudpickle
@@ -23,14 +24,17 @@ from experiments.helpers.measure import Row
 KEY, WORKERS = 0, 16
 
 
-def workers() -> tuple[jaxmp.Result, Row]:
-    """The epidemic, with a second's sleep in each run."""
+def workers(longest: float = 1) -> tuple[jaxmp.Result, Row]:
+    """The epidemic, with runs that sleep for times spread evenly from 1 to `longest` seconds."""
     cloudpickle.register_pickle_by_value(simulators)  # as from a script: no worker imports JAX
     model = simulators.epidemic()
     forward = model.forward
 
+    def seconds(q: np.ndarray) -> float:
+        return 1 + (longest - 1) * zlib.crc32(q.tobytes()) / 2**32
+
     def slow(q: np.ndarray) -> np.ndarray:
-        end, outputs = time.monotonic() + 1, forward(np.asarray(q, float)[None])[0]
+        end, outputs = time.monotonic() + seconds(q), forward(np.asarray(q, float)[None])[0]
         time.sleep(max(end - time.monotonic(), 0))
         return outputs
 
@@ -38,9 +42,13 @@ def workers() -> tuple[jaxmp.Result, Row]:
         problem = jaxmp.InverseProblem(box, model.prior, model.data, model.noise_std)
         began = time.monotonic()
         result = jaxmp.infer(jax.random.key(KEY), problem)
-        return result, {
-            "busy": (result.num_evaluations or 0) / WORKERS / (time.monotonic() - began)
-        }
+        elapsed = time.monotonic() - began
+    each = np.mean([seconds(q) for q in result.reference.runs.parameters])
+    return result, {"busy": each * (result.num_evaluations or 0) / WORKERS / elapsed}
+
+
+def uneven_workers() -> tuple[jaxmp.Result, Row]:
+    return workers(10)
 
 
 def field() -> tuple[jaxmp.Result, Row]:
@@ -68,7 +76,7 @@ def outputs() -> tuple[jaxmp.Result, Row]:
     return jaxmp.infer(jax.random.key(KEY), problem), {}
 
 
-CASES = {"workers": workers, "field": field, "outputs": outputs}
+CASES = {"workers": workers, "uneven workers": uneven_workers, "field": field, "outputs": outputs}
 
 
 def measure(case: str) -> Row:

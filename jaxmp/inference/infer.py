@@ -20,6 +20,7 @@ from jaxmp.inference import (
     by_gradient,
     by_learning,
     centring,
+    outputs,
     record,
     rescaling,
     rounding,
@@ -64,6 +65,7 @@ def infer(
     starts: Any = None,
     runs: Any = None,
     keep: Callable[[Position], PyTree] | Literal[False] | None = None,
+    keep_outputs: Callable[[PyTree], PyTree] | Literal[False] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     mesh: Mesh | None = None,
@@ -88,6 +90,8 @@ def infer(
         starts: guesses, stacked on a first axis, or an earlier `Result`.
         runs: of a simulator, to reuse, as for `emulate`.
         keep: `keep(position)` is what gets stored. False stores nothing.
+        keep_outputs: likewise, for the forward map's outputs in `result.outputs`. By default all
+            are stored, or only the forecasts if the rest are very large or `keep` is given.
         checkpoint: a folder. The same call again goes on from it; a larger `ess` extends the run.
         progress: whether to show a bar; by default, only in a terminal or a notebook.
         mesh: the devices over which a round of evaluations is split.
@@ -128,6 +132,7 @@ def infer(
             ess=checks.count("ess", ess),
             max_evaluations=limit,
             keep=keep if keep is False else target.function("keep", keep),
+            keep_outputs=outputs.checked(keep_outputs, model, keep),
             folder=folder,
             starts=guesses.white_starts(key, target.source[1], guessed),
             earlier=starts if isinstance(starts, Result) else None,
@@ -169,7 +174,8 @@ def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: 
     request = posed or request
     if choices.get("rescaled"):
         request = rescaling.rescaled(request, **choices["rescaled"])
-    result = rounding.checked(request, _ROUTES[choices["route"]](key, request))
+    route = _ROUTES[choices["route"]]
+    result = outputs.beside(lambda x: rounding.checked(x, route(key, x)), request)
     if centred and posed:
         names = ", ".join(centred["sites"])
         result = result.replace(method=f"{result.method}; with {names} in the centred form")

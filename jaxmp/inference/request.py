@@ -39,6 +39,7 @@ class Request:
     r_hat: float = GOOD_R_HAT
     max_evaluations: float = math.inf
     keep: Any = None
+    keep_outputs: Any = False
     folder: pathlib.Path | None = None
     starts: np.ndarray | None = None
     earlier: Result | None = None

@@ -16,8 +16,22 @@ from jaxmp.support.labels import Label, aligned, label
 class Labels:
     """A label for each leaf. All compare equal, so that new labels compile nothing again."""
 
-    def __init__(self, each: list[Label]) -> None:
-        self.each = each
+    _originals: Any = None
+
+    def __init__(self, each: list[Label], originals: list[Any] | None = None) -> None:
+        self.each, self._originals = each, originals
+
+    def dressed(self, arrays: list[np.ndarray]) -> list[Any]:
+        """Arrays shaped like the leaves, as pandas or xarray objects where the leaves were."""
+
+        def one(x: np.ndarray, like: Any) -> Any:
+            if like is None:
+                return x
+            if hasattr(like, "dims"):
+                return like.copy(data=x)
+            return type(like)(x, *like.axes, **({"name": like.name} if x.ndim == 1 else {}))
+
+        return list(map(one, arrays, self._originals or [None] * len(arrays)))
 
     def __hash__(self) -> int:
         return 0
@@ -42,7 +56,8 @@ def read(data: PyTree, missing: str) -> tuple[PyTree, PyTree, Labels]:
     is_observed = None
     if missing == "drop" or any(np.any(np.ma.getmask(leaf)) for leaf in leaves):
         is_observed = jax.tree.map(lambda x: ~(jnp if checks.is_traced(x) else np).isnan(x), values)
-    return arrays, is_observed, Labels([label(leaf) for leaf in leaves])
+    originals = [x.copy() if hasattr(x, "isnull") and hasattr(x, "where") else None for x in leaves]
+    return arrays, is_observed, Labels([label(leaf) for leaf in leaves], originals)
 
 
 def has_float64(data: PyTree) -> bool:

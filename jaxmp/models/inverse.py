@@ -5,17 +5,18 @@ import sys
 import traceback
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.measures.references import check_prior
 from jaxmp.models import data as reading
+from jaxmp.models import forecasts as forecasting
 from jaxmp.models import laws, noise
 from jaxmp.models.complex_numbers import as_real, from_real, is_complex
 from jaxmp.models.misfit import Misfit
@@ -46,6 +47,8 @@ class InverseProblem(trees.Node):
             anything with `log_prob` and `sample`, or one for each data set. The prediction may
             then have any shapes.
         missing: "drop" leaves out data that are NaN, and "raise" refuses them.
+        forecasts: the keys of `forward`'s dict that have no data. `infer` gives their value at
+            each draw in `result.outputs`, and the problem's own `forward` leaves them out.
 
     Examples:
         >>> problem = jaxmp.InverseProblem(jnp.sin, jaxmp.Gaussian(0.0, 1.0), 0.5, 0.25)
@@ -61,6 +64,9 @@ class InverseProblem(trees.Node):
     is_observed: PyTree  # None if no datum can be missing
     labels: reading.Labels = eqx.field(static=True, metadata={"changes_chain": False})
     likelihood: Any = eqx.field(default=None, kw_only=True)
+    forecasts: tuple[str, ...] = eqx.field(
+        default=(), kw_only=True, static=True, metadata={"changes_chain": False}
+    )
 
     @convertible
     def __init__(
@@ -73,6 +79,7 @@ class InverseProblem(trees.Node):
         noise_cov: PyTree = None,
         likelihood: Callable[[PyTree, Position], Any] | None = None,
         missing: Literal["raise", "drop"] = "raise",
+        forecasts: Sequence[str] = (),
     ) -> None:
         if sum(x is not None for x in (noise_std, noise_cov, likelihood)) != 1:
             raise ValueError("Give exactly one of noise_std and noise_cov, or else a likelihood.")
@@ -86,10 +93,17 @@ class InverseProblem(trees.Node):
         if noise_cov is not None:
             self.correlated = noise.factored(noise_cov, self.data, is_observed, labels)
         # A black box cannot know its own output's shape.
-        if hasattr(forward, "returning") and (
-            likelihood is None or getattr(forward, "output", None) is None
-        ):
-            forward = forward.returning(self.data, self.labels.each)
+        self.forecasts = names = forecasting.checked(forecasts, self.data)
+        if hasattr(forward, "returning"):
+            if likelihood is None or (declared := getattr(forward, "output", None)) is None:
+                forward = forward.returning(self.data, self.labels.each, names)
+            elif names:
+                shapes = {k: x for k, x in declared.value.items() if k not in names}
+                forward = forward.returning(shapes, None, names)
+        elif names:
+            forward = forecasting.observed(
+                trees.as_function("forward", forward), names, prior.shapes
+            )
         self.forward = trees.as_function("forward", forward)
         self._check_model()
         if likelihood is None and (message := self._rounding()):
@@ -168,6 +182,27 @@ class InverseProblem(trees.Node):
         errors = structure.unflatten(each.color(z) for each, z in pairs)
         return jax.tree.map(jnp.add, predicted, from_real(errors, self.data))
 
+    def replicate(self, key: PRNGKeyArray, q: Position, predicted: PyTree) -> PyTree:
+        """`simulate`, but a dropped datum's noise is drawn given that of the observed data.
+
+        This is Matheron's rule: a free draw, plus the kriging of its gap from the true residuals.
+        """
+        new = self.simulate(key, q, predicted)
+        if self.correlated is None or self.is_observed is None:
+            return new
+        noises, structure = self._noises(q)
+        pairs = zip(noises, structure.flatten_up_to(self._residuals(new)), strict=True)
+        shifts = from_real(structure.unflatten(each.kriged(r) for each, r in pairs), self.data)
+        return jax.tree.map(
+            lambda x, shift, is_in: jnp.where(is_in, x, x + shift), new, shifts, self.is_observed
+        )
+
+    def deviations(self, q: Position, predicted: PyTree) -> list[Array]:
+        """The standard deviation of each datum's noise, in pieces that flatten like the data."""
+        if self.likelihood is not None:
+            return [laws.deviation(x.law, x.data.shape) for x in self._laws(q, predicted)]
+        return [getattr(each, "sizes", each).std for each in self._noises(q)[0]]
+
     def misfit(self, has_prior: bool) -> Misfit | None:
         """The density in pieces, if the noise is Gaussian and no subclass has changed it."""
         names = ("loglikelihood", "logdensity")
@@ -230,7 +265,7 @@ class InverseProblem(trees.Node):
             raise ValueError(
                 f"data has shape {trees.describe(self.data)} but forward returns "
                 f"{trees.describe(predicted)}: reshape data to match, or make forward return only "
-                "what was observed."
+                "what was observed, or name its other entries in forecasts."
             )
         for y, g in zip(*map(jax.tree.leaves, (self.data, predicted)), strict=True):
             if is_complex(y) != jnp.issubdtype(jnp.result_type(g), jnp.complexfloating):

@@ -73,9 +73,16 @@ class Law(NamedTuple):
         return bool(getattr(getattr(self.law, "support", None), "is_discrete", False))
 
 
-def mean(law: Any, shape: tuple[int, ...]) -> Array:
+def deviation(law: Any, shape: tuple[int, ...]) -> Array:
+    """Or the scale of a law with no finite variance."""
+    variance = mean(law, shape, "variance")
+    return jnp.where(jnp.isfinite(variance), jnp.sqrt(variance), mean(law, shape, "scale"))
+
+
+def mean(law: Any, shape: tuple[int, ...], name: str = "mean") -> Array:
+    """Or another of its attributes; NaN if it has none."""
     try:
-        value = getattr(law, "mean", jnp.nan)
+        value = getattr(law, name, jnp.nan)
         return jnp.broadcast_to(value() if callable(value) else value, shape)
     except NotImplementedError:
         return jnp.full(shape, jnp.nan)

@@ -80,6 +80,12 @@ class Correlated(NamedTuple):
         noise = jnp.matmul(self.cholesky, trees.ravel(white), precision="highest")
         return trees.unravel(self.sizes.color(noise), white)
 
+    def kriged(self, residual: PyTree) -> PyTree:
+        """The mean of the noise at every datum, given its values at the observed ones."""
+        weights = jnp.matmul(self.whiten(residual), self.whitening, precision="highest")
+        white = jnp.matmul(weights, self.cholesky, precision="highest")
+        return self.color(trees.unravel(white, residual))
+
     def rounding(self, data: PyTree) -> float:
         """Each datum counts against its deviation given all the others."""
         return self.sizes.rounding(trees.ravel(data), np.linalg.norm(self.whitening, axis=0))

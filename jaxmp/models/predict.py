@@ -71,7 +71,7 @@ def predict(
         first, second = jax.random.split(key)
         draws = _with_new_unknowns(first, draws, model.prior)
         pairs = draws, _outputs(model, draws, progress)
-        return derived.at_random(lambda key, pair: model.simulate(key, *pair), second, pairs)
+        return derived.at_random(lambda key, pair: model.replicate(key, *pair), second, pairs)
 
 
 def _with_new_unknowns(key: PRNGKeyArray, draws: PyTree, prior: Any) -> PyTree:

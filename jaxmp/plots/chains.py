@@ -1,13 +1,12 @@
 """Pictures of draws, and of a sweep over rho and the number of proposals."""
 
-import contextlib
-import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from jaxmp.plots import ticks
 from jaxmp.results import export
 from jaxmp.results.result import Result
 from jaxmp.support import trees
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _columns(
+def columns_of(
     draws: Any, limit: int, labels: Sequence[str] | None, var_names: Any = None
 ) -> dict[str, np.ndarray]:
     leaves = jax.tree.leaves(draws.draws if isinstance(draws, Result) else draws)
@@ -25,20 +24,9 @@ def _columns(
     arrays = draws.variables() if isinstance(draws, Result) else export.named(draws)
     if var_names is not None:
         names = [var_names] if isinstance(var_names, str) else var_names
-        arrays = {name: _chosen(arrays, name) for name in names}
+        arrays = {name: export.chosen(arrays, name, "var_names") for name in names}
         limit = max(limit, len(arrays))
     return export.columns(arrays, limit if labels is None else len(labels))
-
-
-def _chosen(arrays: dict[str, np.ndarray], name: str) -> np.ndarray:
-    """A variable, or one of its coordinates, such as `theta[3]`."""
-    if name in arrays:
-        return arrays[name]
-    if (parts := re.fullmatch(r"(.+)\[([\d, ]+)\]", str(name))) and parts[1] in arrays:
-        with contextlib.suppress(IndexError, ValueError):
-            index: Any = np.s_[:, :] + tuple(map(int, parts[2].split(",")))
-            return arrays[parts[1]][index]
-    raise ValueError(f"var_names has {name!r}: choose from {list(arrays)}, or their coordinates.")
 
 
 def _labelled(
@@ -64,7 +52,7 @@ def _true_values(truths: Any, draws: Any, names: list[str]) -> list[float]:
     values = []
     for name in names:
         try:
-            values.append(_chosen(arrays, name).item())
+            values.append(export.chosen(arrays, name, "var_names").item())
         except ValueError:
             values.append(np.nan)
     if np.isnan(values).all():
@@ -91,8 +79,9 @@ def corner(
     """
     from matplotlib import colors, pyplot
 
-    columns = _columns(draws, max_coordinates, labels, var_names)
+    columns = columns_of(draws, max_coordinates, labels, var_names)
     names, n = list(_labelled(columns, labels)), len(columns)
+    names = [ticks.wrapped(str(name), 17) for name in names]
     values = [x.ravel() * 1.0 for x in columns.values()]
     marks = [np.nan] * n if truths is None else _true_values(truths, draws, list(columns))
     spans = list(map(_span, values, marks))
@@ -117,6 +106,10 @@ def corner(
             ax.axvline(marks[j], color="C3", linewidth=1)
         ax.set(xlim=spans[j], xlabel=names[j] if i == n - 1 else "")
         ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0)
+        ax.tick_params("x", rotation=45)
+        for axis, span in ((ax.xaxis, spans[j]), (ax.yaxis, spans[i]))[: 1 + (i > j)]:
+            ticks.in_full(axis, span)
+    figure.align_labels()
     return figure
 
 
@@ -135,7 +128,7 @@ def running_means(
     """Each chain's mean so far, for the first coordinates. Arguments are as in `corner`."""
     from matplotlib import pyplot
 
-    columns = _labelled(_columns(draws, max_coordinates, labels), labels)
+    columns = _labelled(columns_of(draws, max_coordinates, labels), labels)
     size = (7, 1 + 1.8 * len(columns))
     figure, axes = pyplot.subplots(
         len(columns), figsize=size, sharex=True, squeeze=False, layout="constrained"

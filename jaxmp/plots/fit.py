@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmp.assessment import misfit
+from jaxmp.plots import ticks
 from jaxmp.plots.posterior import BAND
 from jaxmp.results import derived, export, predictions
 from jaxmp.results.result import Result
-from jaxmp.support import checks
+from jaxmp.support import checks, trees
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_COLUMNS, _MOST_PANELS = 12, 48
+_NAMED = 3
 
 
 class _Series(NamedTuple):
@@ -63,23 +66,22 @@ def predictive(
         grid: finer values of `x`, on which to draw the model's band.
         curve: `curve(q)` gives the model on the `grid`: shaped (grid,), (grid, column) or
             (subject, grid), with subjects in sorted order.
-        max_draws: about how many evenly spaced draws the model is run at.
+        max_draws: about how many evenly spaced draws the bands are made of. The model is run at
+            them, unless `result.outputs` has its values.
 
     `x`, `by`, `grid` and the value of `curve` may each be a dict, by data set.
     """
-    from matplotlib import pyplot
-
     if not isinstance(result, Result):
         raise TypeError(f"result must come from infer or sample, got {type(result).__name__}.")
     if (grid is None) != (curve is None):
         raise ValueError("Give both grid and curve, the function that is the model on that grid.")
     draws = predictions.positions(result)
-    count = np.prod(jax.tree.leaves(draws)[0].shape[:2])
-    every = -(-count // checks.count("max_draws", max_draws))
-    draws = jax.tree.map(lambda each: each[:, ::every], draws)
+    index = predictions.spaced(draws, checks.count("max_draws", max_draws))
+    draws = trees.take(draws, index)
     with predictions.as_precise(problem, draws) as problem:
         sets, key = predictions.data_sets(problem), jax.random.key(0) if key is None else key
-        model, _, new = predictions.evaluate(problem, draws, key)
+        known = trees.take(predictions.stored(result, problem), index)
+        model, _, new = predictions.evaluate(problem, draws, key, known)
     fine = None if curve is None else derived.at_each(curve, draws)
     panels: list[_Panel] = []
     for (name, data), *pair in zip(sets.items(), *map(jax.tree.leaves, (model, new)), strict=True):
@@ -88,6 +90,55 @@ def predictive(
         ]
         found = list(_panels(name, data, pair, *own[:2]))
         panels += found if own[2] is None or own[3] is None else _refined(found, *own[1:])
+    figure = _figure(panels, by)
+    for ax, panel in zip(figure.axes, panels, strict=True):
+        _band(ax, panel.new, alpha=0.25, label="new data, 90%")
+        _band(ax, panel.model, alpha=0.6, label="model, 90%")
+        ax.plot(*panel.data, "k.", markersize=6 if len(panel.data.x) < 100 else 3, label="data")
+        ticks.along(ax, panel.data.x)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
+def residuals(result: Result, problem: Any, *, x: Any = None, by: Any = None) -> "Figure":
+    """Each datum's mean misfit in noise deviations, against the band that holds 95% of noise.
+
+    The panels, `x` and `by` are as in `predictive`. The worst data beyond ±3 are named.
+    """
+    found = jax.tree.leaves(misfit.residuals(result, problem))
+    panels: list[_Panel] = []
+    for (name, data), scores in zip(predictions.data_sets(problem).items(), found, strict=True):
+        scores = predictions.parts(np.asarray(scores))
+        own = (each.get(name) if isinstance(each, dict) else each for each in (x, by))
+        panels += _panels(name, data._replace(values=scores), [scores, scores], *own)
+    figure = _figure(panels, by)
+    for ax, (along, scores) in zip(figure.axes, (x.data for x in panels), strict=True):
+        ax.axhspan(-1.96, 1.96, color="0.92", linewidth=0)
+        ax.axhline(0, color="0.5", linewidth=0.8)
+        size = 6 if len(along) < 100 else 3
+        ax.plot(along, scores, "k.", markersize=size)
+        for i in np.argsort(-np.abs(scores))[:_NAMED]:
+            if abs(scores[i]) > 3:
+                ax.plot(along[i], scores[i], "C3.", markersize=size + 3)
+                label = export.texts(along[[i]])[0]
+                label = f"{label:g}" if isinstance(label, float) else str(label)
+                side = -1 if 2 * i > len(along) else 1
+                place: dict[str, Any] = {
+                    "ha": "left" if side > 0 else "right",
+                    "va": "center",
+                    "textcoords": "offset points",
+                }
+                ax.annotate(label, (along[i], scores[i]), (5 * side, 0), color="C3", **place)
+        limit = 1.15 * np.nanmax(np.abs(scores), initial=3)
+        ax.set_ylim(-limit, limit)
+        ticks.along(ax, along)
+    figure.suptitle("(datum − model) / noise sd", fontsize="medium")
+    return figure
+
+
+def _figure(panels: list[_Panel], by: Any) -> "Figure":
+    from matplotlib import pyplot
+
     if len(panels) > _MOST_PANELS and by is not None:
         raise ValueError(f"by gives {len(panels)} panels: group them into {_MOST_PANELS} or fewer.")
     columns = 1 if len(panels) < 4 else 2 if len(panels) < 9 else 4
@@ -95,18 +146,15 @@ def predictive(
     size = (min(3 + 4 * columns, 14), 1 + 2.4 * rows)
     figure = pyplot.figure(figsize=size, layout="constrained")
     for i, panel in enumerate(panels):
-        ax = figure.add_subplot(rows, columns, i + 1, xlabel=panel.xlabel, ylabel=panel.ylabel)
-        _band(ax, panel.new, alpha=0.2, label="new data, 90%")
-        _band(ax, panel.model, alpha=0.5, label="model, 90%")
-        ax.plot(*panel.data, "k.", label="data")
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+        figure.add_subplot(rows, columns, i + 1, xlabel=panel.xlabel, ylabel=panel.ylabel)
     return figure
 
 
 def _band(ax: Any, series: _Series, **style: Any) -> None:
     low, high = np.quantile(series.y, BAND, axis=0)
     if series.x.dtype.kind == "U" or len(np.unique(series.x)) < 3:
-        ax.vlines(series.x, low, high, linewidth=8, color="C0", **style)
+        width = np.clip(300 / len(series.x), 1, 10)
+        ax.vlines(series.x, low, high, linewidth=width, color="C0", **style)
     else:
         ax.fill_between(series.x, low, high, linewidth=0, color="C0", **style)
 
@@ -131,8 +179,9 @@ def _panels(
             raise ValueError(
                 f"{argument} must have shape {(length,)} for {name}, got {np.shape(given)}."
             )
+    xlabel = "datum" if xlabel.startswith(f"{name}_dim_") else xlabel.removeprefix(f"{name}_")
     if x is not None:
-        xlabel, along = "x", np.asarray(x)
+        xlabel, along = getattr(x, "name", None) or "x", np.asarray(x)
     if np.ndim(by):
         groups = {str(subject): np.asarray(by) == subject for subject in np.unique(by)}
     for subject, rows in groups.items():

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -66,9 +67,34 @@ def columns(arrays: dict[str, np.ndarray], limit: int) -> dict[str, np.ndarray]:
     in_turn = filter(None, itertools.chain.from_iterable(itertools.zip_longest(*each)))
     items = list(arrays.items())
     return {
-        items[i][0] + (str(list(index)) if index else ""): precise(items[i][1][:, :, *index])
+        coordinate(items[i][0], index): precise(items[i][1][:, :, *index])
         for i, index in sorted(itertools.islice(in_turn, limit))
     }
+
+
+def coordinate(name: str, place: Sequence[Any]) -> str:
+    return f"{name}[{', '.join(map(str, place))}]" if place else name
+
+
+def texts(labels: np.ndarray) -> list[Any]:
+    """Labels as Python's own values. Times become text, and numbers lose needless digits."""
+    import pandas
+
+    if labels.dtype.kind == "f":
+        short = [float(f"{x:.6g}") for x in labels]
+        return short if len(set(short)) == len(set(labels)) else labels.tolist()
+    return (pandas.Index(labels).astype(str) if labels.dtype.kind in "mM" else labels).tolist()
+
+
+def chosen(arrays: dict[str, np.ndarray], name: str, argument: str) -> np.ndarray:
+    """A variable, or one of its coordinates, such as `theta[3]`."""
+    if isinstance(name, str) and name in arrays:
+        return arrays[name]
+    if (parts := re.fullmatch(r"(.+)\[([-\d, ]+)\]", str(name))) and parts[1] in arrays:
+        with contextlib.suppress(IndexError, ValueError):
+            index: Any = np.s_[:, :] + tuple(map(int, parts[2].split(",")))
+            return arrays[parts[1]][index]
+    raise ValueError(f"{argument} has {name!r}: choose from {list(arrays)}, or their coordinates.")
 
 
 def precise(x: Any) -> np.ndarray:

@@ -1,6 +1,8 @@
 """What a model makes of draws: the groups that ArviZ checks and compares models by."""
 
 import contextlib
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmp.results import export
-from jaxmp.support import checks, conversion, host, precision, trees
+from jaxmp.support import checks, conversion, host, precision, storage, trees
 
 _BATCH = 64  # draws that go through the model at once
 
@@ -49,9 +51,20 @@ def data_sets(problem: Any) -> dict[str, DataSet]:
             coords[dim] = along
         if np.iscomplexobj(values):
             dims, coords = [*dims, "part"], coords | {"part": np.array(["real", "imag"])}
-            values = _parts(np.where(np.isnan(values), complex(np.nan, np.nan), values))
+            values = parts(np.where(np.isnan(values), complex(np.nan, np.nan), values))
         sets[name] = DataSet(values, dims, coords)
     return sets
+
+
+def datum_names(problem: Any) -> list[str]:
+    """Such as "heads[well 3]", in the order of the flattened data."""
+    names = []
+    for (name, data), y in zip(
+        data_sets(problem).items(), jax.tree.leaves(problem.data), strict=True
+    ):
+        places = itertools.product(*(export.texts(data.coords[dim]) for dim in data.dims[: y.ndim]))
+        names += [export.coordinate(name, place) for place in places]
+    return names
 
 
 def positions(result: Any) -> PyTree:
@@ -71,35 +84,111 @@ def as_precise(problem: Any, draws: PyTree) -> contextlib.AbstractContextManager
     return conversion.following(draws if hasattr(problem, "prior") else None, problem, use)
 
 
-def evaluate(problem: Any, draws: PyTree, key: Any) -> tuple[PyTree, PyTree, PyTree]:
-    """The data's means, their pointwise log likelihoods and, given a key, simulated data."""
-    leading, like = jax.tree.leaves(draws)[0].shape[:2], problem.prior.shapes
-    if isinstance(like, dict) and isinstance(draws, dict) and like.keys() <= draws.keys():
-        like = like | {k: draws[k][0, 0] for k in getattr(problem, "discrete", ()) if k in draws}
-        draws = {name: draws[name] for name in like}  # less any derived quantities
-    flat = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[2:])), draws)
-    if not trees.same_shapes(trees.take(flat, 0), like):
-        raise ValueError(
-            f"The draws have shape {trees.describe(trees.take(flat, 0))} but the problem's prior "
-            f"has shape {trees.describe(like)}: sample this problem, without keep."
-        )
+def pooled(draws: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: np.reshape(x, (math.prod(x.shape[:2]), *x.shape[2:])), draws)
+
+
+def as_rows(tree: PyTree) -> np.ndarray:
+    """Arrays with a leading axis, side by side as a matrix of real numbers."""
+    return np.hstack([np.real(x).reshape(len(x), -1) for x in jax.tree.leaves(tree)], dtype=float)
+
+
+def spaced(draws: PyTree, most: int) -> Any:
+    """An index of about so many draws at most, evenly spaced in each chain."""
+    return np.s_[:, :: -(-math.prod(jax.tree.leaves(draws)[0].shape[:2]) // most)]
+
+
+def distinct(draws: PyTree) -> tuple[PyTree, np.ndarray]:
+    """The draws that differ from the one before, in rows, and the row of every draw."""
+    flat = pooled(draws)
     changes = [(x[1:] != x[:-1]).any(axis=tuple(range(1, x.ndim))) for x in jax.tree.leaves(flat)]
     is_new = np.concatenate([[True], np.any(changes, axis=0)])
-    keys = None if key is None else jax.random.split(checks.key(key), len(is_new))
+    places = np.cumsum(is_new).reshape(jax.tree.leaves(draws)[0].shape[:2]) - 1
+    return trees.take(flat, is_new), places
+
+
+def parameters(problem: Any, draws: PyTree, like: PyTree = None) -> PyTree:
+    """The draws less any derived quantities, if they are of this problem."""
+    discrete = getattr(problem, "discrete", ()) if like is None else ()
+    like = problem.prior.shapes
+    if isinstance(like, dict) and isinstance(draws, dict) and like.keys() <= draws.keys():
+        like = like | {k: draws[k][0, 0] for k in discrete if k in draws}
+        draws = {name: draws[name] for name in like}
+    if not trees.same_shapes(first := trees.take(draws, (0, 0)), like):
+        raise ValueError(
+            f"The draws have shape {trees.describe(first)} but the problem's prior "
+            f"has shape {trees.describe(like)}: sample this problem, without keep."
+        )
+    return draws
+
+
+def checksum(result: Any, problem: Any) -> int:
+    """Of the draws, the data and any black box. The data count in float32, which every form has."""
+    with np.errstate(over="ignore"):
+        data = [
+            np.real(y).astype(np.float32) for y in jax.tree.leaves(jax.device_get(problem.data))
+        ]
+    simulator = getattr(problem.forward, "simulator", None)
+    return storage.checksum(
+        [result.positions, data, np.int64(simulator.identity if simulator else 0)]
+    )
+
+
+def stored(result: Any, problem: Any) -> PyTree:
+    """The outputs that have data, if `infer` kept them for these very draws and data. Else None.
+
+    A JAX forward map is cheap to evaluate once, to see that it is the same too.
+    """
+    if result.checksum is None or result.outputs is None or not hasattr(problem, "forecasts"):
+        return None
+    outputs, like = (
+        result.outputs,
+        jax.eval_shape(lambda q: problem.forward(q), problem.prior.shapes),
+    )
+    if isinstance(like, dict) and isinstance(outputs, dict):
+        outputs = {name: outputs[name] for name in like if name in outputs}
+    leaves, (shapes, structure) = jax.tree.leaves(outputs), jax.tree.flatten(like)
+    if result.checksum != checksum(result, problem) or [x.shape[2:] for x in leaves] != [
+        x.shape for x in shapes
+    ]:
+        return None
+    if not host.calls_host(problem.forward, problem.prior.shapes):
+        first = trees.take(parameters(problem, result.positions), np.s_[0, :1])
+        for x, y in zip(jax.tree.leaves(_batched(problem.forward, first)), leaves, strict=True):
+            if not np.allclose(
+                x[0], y[0, 0], 1e3 * np.finfo(np.result_type(x, 0.0)).eps, 1e-3 * y.std(axis=(0, 1))
+            ):
+                return None
+    return jax.tree.unflatten(structure, leaves)
+
+
+def forward(problem: Any, draws: PyTree, known: PyTree = None) -> tuple[PyTree, PyTree]:
+    """A row for each draw, and the outputs there: the `known` ones, or else new ones."""
+    draws = parameters(problem, draws)
+    if known is None:
+        firsts, places = distinct(draws)
+        known = trees.take(_batched(problem.forward, firsts), places)
+    return pooled(draws), pooled(known)
+
+
+def evaluate(
+    problem: Any, draws: PyTree, key: Any, known: PyTree = None
+) -> tuple[PyTree, PyTree, PyTree]:
+    """The data's means, their pointwise log likelihoods and, given a key, simulated data."""
+    leading = jax.tree.leaves(draws)[0].shape[:2]
+    keys = None if key is None else jax.random.split(checks.key(key), math.prod(leading))
 
     def assess(q: PyTree, predicted: PyTree, key: Any) -> tuple[PyTree, ...]:
-        simulated = None if key is None else problem.simulate(key, q, predicted)
+        simulate = getattr(problem, "replicate", problem.simulate)
+        simulated = None if key is None else simulate(key, q, predicted)
         pointwise = problem.pointwise_loglikelihood(q, predicted)
         return problem.mean_data(q, predicted), pointwise, simulated
 
-    with host.original_errors(), precision.full():
-        distinct = _batched(problem.forward, trees.take(flat, is_new))
-        predicted = trees.take(distinct, np.cumsum(is_new) - 1)
-        values = _batched(assess, flat, predicted, keys)
-    return jax.tree.map(lambda x: _parts(x.reshape(leading + x.shape[1:])), values)
+    values = _batched(assess, *forward(problem, draws, known), keys)
+    return jax.tree.map(lambda x: parts(x.reshape(leading + x.shape[1:])), values)
 
 
-def _parts(x: np.ndarray) -> np.ndarray:
+def parts(x: np.ndarray) -> np.ndarray:
     return np.stack([x.real, x.imag], -1) if np.iscomplexobj(x) else x
 
 
@@ -109,12 +198,15 @@ def _batched(fn: Any, *arguments: PyTree) -> PyTree:
     size = min(_BATCH, count)
     size = next((n for n in range(size, size // 4, -1) if count % n == 0), size)
     run = jax.jit(lambda rows: jax.lax.map(lambda row: fn(*row), rows, batch_size=size))
-    return jax.tree.map(np.asarray, run(arguments))
+    with host.original_errors(), precision.full():
+        return jax.tree.map(np.asarray, run(arguments))
 
 
 def groups(
-    problem: Any, draws: PyTree, key: Any, dims: Mapping[str, Any], coords: Mapping[str, Any]
+    problem: Any, result: Any, key: Any, dims: Mapping[str, Any], coords: Mapping[str, Any]
 ) -> dict[str, Any]:
+    """Predictions of dropped data have a group of their own, since ArviZ cannot skip a datum."""
+    draws = result.positions
     if key is not None and hasattr(problem, "fits") and not problem.fits(draws):  # new inputs
         new = problem.predict(key, draws)
         own = problem.dims_of(new) | dict(dims)
@@ -130,7 +222,8 @@ def groups(
         renamed |= {dim: each.coords[old] for dim, old in zip(new, each.dims, strict=False)}
     coords = renamed | dict(coords)
     observed = export.dataset({k: x.values for k, x in sets.items()}, dims, coords, leading=())
-    _, pointwise, simulated = evaluate(problem, draws, key)
+    known = stored(result, problem)
+    _, pointwise, simulated = evaluate(problem, draws, key, known)
     found, present = {"observed_data": observed}, {}
     for group, values in (("log_likelihood", pointwise), ("posterior_predictive", simulated)):
         if values is not None:
@@ -139,7 +232,22 @@ def groups(
             found[group] = export.dataset(arrays, own, coords)
     for name, y in observed.items():  # a multivariate law has one log likelihood for each event
         present[name] = y.notnull().any(y.dims[found["log_likelihood"][name].ndim - 2 :])
-    return {group: _without_gaps(data, present) for group, data in found.items()}
+    kept = {group: _without_gaps(data, present) for group, data in found.items()}
+    if simulated is not None and not all(x.all() for x in present.values()):
+        dropped = {name: ~x for name, x in present.items()}
+        kept["predictions"] = _without_gaps(found["posterior_predictive"], dropped)
+    if known is not None:
+        arrays = export.named(result.outputs, next(iter(sets)))
+        ranks = {k: x.ndim - 2 for k, x in arrays.items() if k in sets}
+        own = {
+            k: observed[k].dims[:n]
+            for k, n in ranks.items()
+            if observed[k].shape[:n] == arrays[k].shape[2:]
+        }
+        kept["outputs"] = export.dataset(
+            arrays, {k: x for k, x in dims.items() if k not in sets} | own, coords
+        )
+    return kept
 
 
 def _without_gaps(data: Any, present: dict[str, Any]) -> Any:

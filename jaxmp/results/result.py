@@ -50,6 +50,10 @@ class Result:
         coords: the values along those axes, such as a PyMC model's.
         periods: the ends of the circle on which each angle lies.
         added: the names that `map` has added.
+        outputs: from `infer` on an `InverseProblem`, the forward map's outputs at each draw,
+            forecasts and dropped data included.
+        prior_forecasts: a black box's forecasts in its first round of runs, from the prior.
+        checksum: of the draws, data and model that `outputs` belong to, if those are whole.
     """
 
     draws: PyTree
@@ -78,6 +82,9 @@ class Result:
     evidence_note: str | None = None
     status: str | None = None
     ess: float | None = None
+    outputs: PyTree = None
+    prior_forecasts: Mapping[str, np.ndarray] | None = None
+    checksum: int | None = None
 
     def replace(self, **fields: Any) -> "Result":
         return dataclasses.replace(self, **fields)
@@ -148,8 +155,9 @@ class Result:
 
         Args:
             problem: an `InverseProblem`, which adds `observed_data` and `log_likelihood`, less
-                any missing data. Its model is run once for each distinct draw.
-            key: with a problem, a random key, which adds `posterior_predictive`.
+                any missing data. Unless `outputs` has them, it is run once for each distinct draw.
+            key: with a problem, a random key, which adds `posterior_predictive`, and
+                `predictions` of any dropped data.
             dims: for any variable, the names of its axes. Labelled data bring their own.
             coords: for any such name, the values along that axis.
         """
@@ -163,11 +171,14 @@ class Result:
         labels = {**(self.coords or {}), **(coords or {})}
         groups = {"posterior": export.dataset(draws, own | dict(dims or {}), labels)}
         groups["sample_stats"] = export.dataset(self.stats, None, coords)
+        if self.outputs is not None:
+            outputs = export.named(self.outputs, "y")
+            groups["outputs"] = export.dataset(outputs, None if problem else dims, coords)
         if problem is not None:
             draws = predictions.positions(self)
             labels = getattr(problem, "coords", {}) | dict(coords or {})
             with predictions.as_precise(problem, draws) as problem:
-                groups |= predictions.groups(problem, draws, key, dims or {}, labels)
+                groups |= predictions.groups(problem, self, key, dims or {}, labels)
             if constants := getattr(problem, "constant_data", None):
                 named, axes = export.named(constants), problem.dims_of(constants)
                 groups["constant_data"] = export.dataset(named, axes, labels, leading=())

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import pathlib
-import zlib
 from typing import Any
 
 import jax
@@ -17,10 +16,19 @@ from jaxmp.support.version import __version__
 
 VERSION = 2
 _FORMAT = "jaxmp result"
-_GROUPS = {"draws": "posterior", "stats": "sample_stats"}
-_TREES = ("estimate", "estimate_error", "means", "errors", "parameters", "state", "periods")
+_GROUPS = {"draws": "posterior", "stats": "sample_stats", "outputs": "outputs"}
+_TREES = (
+    "estimate",
+    "estimate_error",
+    "means",
+    "errors",
+    "parameters",
+    "state",
+    "periods",
+    "prior_forecasts",
+)
 _FACTS = ("num_steps", "is_complete", "has_positions", "num_evaluations", "num_rounds", "method")
-_LATER = ("evidence_note", "status", "ess")  # facts that a file may lack
+_LATER = ("evidence_note", "status", "ess", "checksum")  # facts that a file may lack
 _LISTS = ("warnings", "added", "evidence")
 
 
@@ -34,7 +42,7 @@ def write(path: str | os.PathLike[str], result: Any, groups: dict[str, Any]) -> 
     path = pathlib.Path(path).expanduser()
     if path.is_dir():
         raise ValueError(f"path {path} is a folder: give the name of a file, such as 'run.nc'.")
-    _check_storable(result.draws)
+    _check_storable((result.draws, result.outputs))
     trees = {name: getattr(result, name) for name in _TREES}
     trees |= {"coords": result.coords} if result.coords else {}
     # Draws lie in ArviZ's groups. Here they leave only their structure, types and shapes.
@@ -43,8 +51,8 @@ def write(path: str | os.PathLike[str], result: Any, groups: dict[str, Any]) -> 
     facts = {name: getattr(result, name) for name in (*_FACTS, *_LATER, *_LISTS, "dims")} | {
         "modes": None if result.modes is None else result.modes.to_dict("list"),
         "trees": {name: storage.encode(tree, arrays) for name, tree in trees.items()},
-        "names": {x: list(groups[x].data_vars) for x in _GROUPS.values() if groups},
-        "crc32": _checksum([getattr(result, name) for name in _GROUPS]),
+        "names": {x: list(groups[x].data_vars) for x in _GROUPS.values() if x in groups},
+        "crc32": storage.checksum([getattr(result, name) for name in _GROUPS]),
     }
     text = json.dumps(facts, default=lambda x: np.asarray(x).tolist())
     np.savez(buffer := io.BytesIO(), facts=np.frombuffer(text.encode(), np.uint8), **arrays)
@@ -79,8 +87,8 @@ def _check_storable(draws: Any) -> None:
                 )
         if x.dtype == object:
             raise ValueError(
-                f"The draws{jax.tree_util.keystr(path)} are Python objects, which a file cannot "
-                "hold: make them numbers, text or np.datetime64, or pickle the result."
+                f"The draws{jax.tree_util.keystr(path[1:])} are Python objects, which a file "
+                "cannot hold: make them numbers, text or np.datetime64, or pickle the result."
             )
 
 
@@ -113,12 +121,14 @@ def _fields(file: Any) -> dict[str, Any]:
     with np.load(io.BytesIO(file["jaxmp/head"][:].tobytes()), allow_pickle=False) as arrays:
         facts = json.loads(arrays["facts"].tobytes())
         fields = {name: storage.decode(tree, arrays) for name, tree in facts["trees"].items()}
-    for name, group in _GROUPS.items() if facts["names"] else ():
+    for name, group in _GROUPS.items():
+        if group not in facts["names"]:
+            continue
         like, structure = jax.tree.flatten(fields[name])
-        names = facts["names"][group] if name == "draws" else sorted(facts["names"][group])
+        names = sorted(facts["names"][group]) if name == "stats" else facts["names"][group]
         values = [_values(file[group][x], y) for x, y in zip(names, like, strict=True)]
         fields[name] = jax.tree.unflatten(structure, values)
-    if _checksum([fields[name] for name in _GROUPS]) != facts["crc32"]:
+    if storage.checksum([fields.get(name) for name in _GROUPS]) != facts["crc32"]:
         raise ValueError("its draws fail their checksum")
     fields |= {name: facts[name] for name in (*_FACTS, "dims")}
     fields |= {name: facts.get(name) for name in _LATER}
@@ -130,10 +140,3 @@ def _values(stored: Any, outline: np.ndarray) -> np.ndarray:
     if outline.dtype.kind in "mM":
         return outline
     return (stored.asstr() if outline.dtype.kind == "U" else stored)[...].astype(outline.dtype)
-
-
-def _checksum(tree: Any) -> int:
-    crc = 0
-    for leaf in jax.tree.leaves(tree):
-        crc = zlib.crc32(np.where(leaf == leaf, leaf, np.zeros((), leaf.dtype)).tobytes(), crc)
-    return crc

@@ -6,6 +6,7 @@ import os
 import pathlib
 import shutil
 import time
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -91,3 +92,11 @@ def decode(node: Any, arrays: Any) -> PyTree:
     if kind == "fields":
         return collections.namedtuple("Fields", list(items), rename=True)(*items.values())
     return items if list(items) == sorted(items) else collections.OrderedDict(items)
+
+
+def checksum(tree: Any) -> int:
+    """A CRC-32 of NumPy arrays, in which every NaN is the same."""
+    crc = 0
+    for leaf in jax.tree.leaves(tree):
+        crc = zlib.crc32(np.where(leaf == leaf, leaf, np.zeros((), leaf.dtype)).tobytes(), crc)
+    return crc

@@ -67,6 +67,8 @@ def test_a_file_of_each_version_and_arviz_line_opens(path):
         [9, 2],
     )
     assert export.arviz().from_netcdf(str(path)).posterior["a"].dims[-1] == "side"
+    outputs = {"y": 2 * found.draws["a"], "next": found.draws["b"] + 1}
+    assert_same(found.outputs, None if "version-1" in path.name else outputs)
 
 
 Pair = collections.namedtuple("Pair", "z y")

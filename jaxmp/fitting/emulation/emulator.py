@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxmp.fitting.emulation import design
+from jaxmp.fitting.emulation import design, training
 from jaxmp.fitting.emulation.annealing import NUM_PARTICLES, Annealer, Cloud
 from jaxmp.fitting.emulation.archive import BATCH, Archive, Runs
+from jaxmp.fitting.emulation.rounds import predict
 from jaxmp.fitting.emulation.space import Space, flatten, unflatten
 from jaxmp.fitting.emulation.state import Learning
 from jaxmp.fitting.emulation.surrogate import Surrogate
 from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.models.inverse import InverseProblem
+from jaxmp.results.predictions import as_rows
 from jaxmp.support import checks, compiled, constants, conversion, precision, trees
 from jaxmp.support.trees import Position, Scalar
 
@@ -119,6 +121,27 @@ class Emulator:
         annealer, cloud = self._annealer(0), self._state.cloud
         assert cloud is not None
         return annealer.anneal(cloud, annealer.hints(cloud.u), None)._replace(beta=1.0)
+
+    @_in_its_precision
+    def predicted(self, q: Position) -> np.ndarray:
+        """The flattened outputs at these rows of parameters."""
+        surrogate = self._annealer(0).surrogate
+        return in_batches(functools.partial(predict, surrogate), BATCH, self._inputs(q))
+
+    @_in_its_precision
+    def regressed(self, places: np.ndarray, values: PyTree, q: Position) -> PyTree:
+        """Other values of the runs at these places, as a like regression predicts them at q."""
+        if self._state.trained is None or not len(places):
+            raise ValueError("This emulator has too few runs to predict anything.")
+        y = training.regressed(
+            self._archive, self._state.trained, places, as_rows(values), self._inputs(q)
+        )
+        return unflatten(
+            y, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), values)
+        )
+
+    def _inputs(self, q: Position) -> np.ndarray:
+        return in_batches(jax.jit(jax.vmap(lambda q: self._archive.space.inputs_of(q))), BATCH, q)
 
     def _annealer(self, seed: Any) -> Annealer:
         if self._state.trained is None:

@@ -27,7 +27,10 @@ def take_in(archive: Archive, runs: Any, left: float) -> None:
             "runs must be an emulator's runs or a pair (parameters, outputs), got "
             f"{type(runs).__name__}."
         )
-    outputs = _stacked("outputs", runs[1], space.outputs.value)
+    outputs, unwanted = runs[1], space.problem.value.forecasts
+    if isinstance(outputs, dict):
+        outputs = {name: x for name, x in outputs.items() if name not in unwanted}
+    outputs = _stacked("outputs", outputs, space.outputs.value)
     parameters = _stacked("parameters", _with_noise(archive, runs[0], outputs), space.prior.shapes)
     counts = sorted({len(x) for x in jax.tree.leaves((parameters, outputs))})
     if len(counts) > 1:

@@ -161,12 +161,11 @@ class Rounds(Task[Learning]):
         u, chosen = design.next_runs(annealer, archive, trained, cloud, count)
         rows = archive.run(complete(space, jax.random.key(rng.integers(2**31)), u))
         tests = np.s_[: len(chosen)]
-        predict = functools.partial(_predict, trained.surrogate)
         with np.errstate(invalid="ignore"):  # NaN, as for a failure, where both rule a run out
             errors = rows.loglikelihoods[tests] - cloud.beta * cloud.loglikelihoods[chosen]
         new = HeldOut(
             len(archive) - count + np.arange(len(chosen)),
-            in_batches(predict, BATCH, rows.inputs[tests]),
+            in_batches(functools.partial(predict, trained.surrogate), BATCH, rows.inputs[tests]),
             errors,
         )
         num_arrived = state.num_arrived + count if cloud.beta == 1 else 0
@@ -190,5 +189,5 @@ def complete(space: Space, key: PRNGKeyArray, u: Array) -> Array:
 
 
 @compiled.jit
-def _predict(surrogate: Surrogate, inputs: Array) -> Array:
+def predict(surrogate: Surrogate, inputs: Array) -> Array:
     return jax.vmap(surrogate.outputs)(inputs)

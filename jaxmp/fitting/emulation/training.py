@@ -96,6 +96,30 @@ def train(
     return Trained(Surrogate(code, scores, success), kernel, success_kernel, judges, left_out)
 
 
+def regressed(
+    archive: Archive, trained: Trained, places: np.ndarray, y: np.ndarray, inputs: np.ndarray
+) -> np.ndarray:
+    """Other outputs y of the runs at these places, as that kernel predicts them at `inputs`."""
+    space, rows, rng = archive.space, archive.rows, np.random.default_rng(0)
+    every = np.full((len(archive), y.shape[1]), np.nan)
+    every[places] = y
+    is_known = np.isfinite(every).all(axis=1) & np.isfinite(rows.inputs).all(axis=1)
+    if len(judges := trained.judges[is_known[trained.judges]]) < _BEST // 2:
+        raise ValueError("Too few runs near the posterior have these outputs.")
+    index = _in_order(judges, is_known, rows.loglikelihoods, capacity(space) - NUM_JUDGES)
+    centre, unit = np.median(every[judges], axis=0), every[judges].std(axis=0)
+    scores = np.clip((every[index] - centre) / np.where(unit > 0, unit, 1), -_FARTHEST, _FARTHEST)
+    frame, slack = (
+        _frame(space, rows.inputs[judges].astype(float)),
+        1 + np.mean(scores**2 / 4, axis=1) ** 2,
+    )
+    examples = Examples(rows.inputs[index] - frame[0], scores, slack, len(judges), *frame)
+    kernel = trained.kernel
+    for _ in range(3):
+        fit, kernel, _ = regression.regress(rng, examples, kernel, space.prior.dtype)
+    return centre + unit * in_batches(jax.jit(jax.vmap(lambda x: fit(x))), BATCH, inputs)
+
+
 def _frame(space: Space, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centre of these inputs, their whitening, and the axes of the linear kernel.
 

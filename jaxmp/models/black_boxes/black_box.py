@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from jaxmp.models.black_boxes import crossing, gradients, in_worker, runners
+from jaxmp.models.black_boxes import crossing, gradients, identity, in_worker, runners
 from jaxmp.models.black_boxes.executors import OnExecutor
 from jaxmp.models.black_boxes.outputs import Outputs
 from jaxmp.models.black_boxes.simulator import Simulator
@@ -66,6 +66,7 @@ def black_box(
         raise TypeError(f"fn must be a function, got {type(fn).__name__}.")
     if on_error not in ("raise", "reject"):
         raise ValueError(f'on_error must be "raise" or "reject", got {on_error!r}.')
+    checksum = identity.of(fn)
     rule: gradients.Adjoint | gradients.Finite | None = None
     if callable(gradient):
         rule = gradients.Adjoint(gradient, checks=bool(check_gradient))
@@ -81,6 +82,7 @@ def black_box(
         is_vectorized=bool(vectorized),
         takes_requests=callable(gradient),
     )
+    simulator.identity = checksum
     return BlackBox(simulator, None)
 
 
@@ -115,12 +117,15 @@ class BlackBox(trees.Node):
         return self.simulator.runner
 
     @convertible
-    def returning(self, example: PyTree, labels: list[Label] | None = None) -> "BlackBox":
+    def returning(
+        self, example: PyTree, labels: list[Label] | None = None, forecasts: tuple[str, ...] = ()
+    ) -> "BlackBox":
         """The same model, declared to return arrays like those of `example`, labels included."""
         example = as_tree(example)
         labels = labels or [label(x) for x in jax.tree.leaves(example)]
         shapes = jax.tree.map(_shape_in_jax, example)
-        return BlackBox(self.simulator.expecting(Outputs(shapes, labels)), trees.Opaque(shapes))
+        simulator = self.simulator.expecting(Outputs(shapes, labels, forecasts))
+        return BlackBox(simulator, trees.Opaque(shapes))
 
     def __call__(self, position: Position) -> PyTree:
         position = trees.as_arrays("position", position, floating=False)

@@ -43,10 +43,12 @@ class Simulator:
         name: what marks its calls in a traced program.
         gradient: a rule from `gradients`, or None.
         takes_requests: whether the runner's function is `in_worker.answer`.
+        identity: a checksum of the user's function.
+        listeners: each is given the positions, the values and the forecasts of every batch.
         takes_sizes: whether it is a `Program`, which checks the sizes of its outputs itself.
     """
 
-    takes_sizes = False
+    identity, takes_sizes = 0, False
 
     def __init__(
         self,
@@ -61,6 +63,7 @@ class Simulator:
         self.gradient, self.takes_requests = gradient, takes_requests
         self.name, self.health = host.register(self), Health()
         self.outputs: Outputs | None = None
+        self.listeners: list[Callable[[PyTree, PyTree, dict[str, np.ndarray]], None]] = []
         self._started: dict[bytes, Batch] = {}
         self._original: Simulator | None = None  # of a copy: the register holds it only weakly
         self._copies: MutableMapping[Any, Simulator] = weakref.WeakValueDictionary()
@@ -69,7 +72,7 @@ class Simulator:
         """The same model and workers, whose values are read against these labels and types."""
         if outputs.is_plain and self.outputs is None:
             return self
-        name = str(outputs.shapes), pickle.dumps(outputs.labels)
+        name = str(outputs.shapes), pickle.dumps(outputs.labels), outputs.forecasts
         other = copy.copy(self)
         other.outputs, other._original = outputs, self
         return self._copies.setdefault(name, other)  # so that new data compile nothing
@@ -159,7 +162,11 @@ class Simulator:
         count = rows.count(positions)
         answers = rows.blank((question.value, question.gradient), count)
         run = self._in_batches if self.is_vectorized else self._one_by_one
-        return answers, run(question, positions, answers, stop_early)
+        forecasts: dict[str, np.ndarray] = {}
+        failures = run(question, positions, (*answers, forecasts), stop_early)
+        for listener in self.listeners if question.value is not None else ():
+            listener(positions, answers[0], forecasts)
+        return answers, failures
 
     def _requests(
         self, question: Question, parts: Callable[[PyTree], list[Any]], positions: PyTree
@@ -239,14 +246,20 @@ def _take_in(
     failures = {i: x for i, x in enumerate(outcomes) if isinstance(x, Failure)}
     if any(stop_early or x.is_fatal for x in failures.values()):
         return failures
-    values, gradients = answers
+    values, gradients, forecasts = answers
     for i, (place, outcome) in enumerate(zip(places, outcomes, strict=True)):
         if i in failures:
             continue
         try:
             if values is not None:
                 value = outcome if gradients is None else outcome[0]
-                rows.store("fn", values, place, outputs.read(value) if outputs else value)
+                value, found = outputs.read(value) if outputs else (value, {})
+                rows.store("fn", values, place, value)
+                for name, x in found.items():
+                    if name not in forecasts:
+                        shape = rows.count(values), *np.shape(x)[np.ndim(place) :]
+                        forecasts[name] = np.full(shape, np.nan)
+                    rows.store(f"fn's {name!r}", forecasts[name], place, x)
             if gradients is not None:
                 rows.store("gradient", gradients, place, outcome[1])
         except rows.WrongValue as error:

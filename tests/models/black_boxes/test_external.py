@@ -18,6 +18,7 @@ import pytest
 
 import jaxmp
 from tests.helpers import python
+from tests.models.black_boxes import servers
 
 pytestmark = [
     pytest.mark.skipif(os.name == "nt", reason="the program forks"),
@@ -110,6 +111,15 @@ def test_each_run_has_a_new_copy_and_the_folder_is_unchanged(where, folder):
         with model(folder, **options.get(where, {})) as box:
             np.testing.assert_array_equal(jax.vmap(box)(q), np.outer(q, [1, 2, 3]))
     assert {x: x.read_bytes() for x in folder.iterdir()} == before and not copies(folder)
+
+
+@pytest.mark.slow
+def test_it_runs_and_fails_on_a_dask_cluster(folder):
+    with servers.dask() as client:
+        box = model(folder, "crashes", executor=client.get_executor())
+        assert box(0.5).tolist() == [0.5, 1, 1.5] and box.runner.width == len(client.nthreads())
+        with pytest.raises(jaxmp.ModelError, match="exit status 3"):
+            box(2.0)
 
 
 @pytest.mark.parametrize(

@@ -117,11 +117,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="a few cheap problems of each route, in minutes")
     add("--seeds", type=int, default=1, help="how many (1)")
     add("--again", action="store_true", help="time a second fit, on other data of the same shapes")
-    add(
-        "--nuts",
-        action="store_true",
-        help="NUTS too: NumPyro's (1,000 + 2,000 steps), or nutpie and PyMC's",
-    )
+    add("--nuts", action="store_true", help="NUTS too: NumPyro's, or nutpie's and PyMC's")
+    add("--nutpie", action="store_true", help="nutpie too on NumPyro models, with both its metrics")
     add("--against", type=pathlib.Path, metavar="DIR", help="another checkout of jaxmp, run too")
     add("--checkout", type=pathlib.Path, default=ROOT, metavar="DIR", help="in place of this one")
     add("--limit", type=float, default=300, help="the most CPU seconds for one fit (300)")
@@ -134,6 +131,8 @@ def _chosen(parser: argparse.ArgumentParser, options: argparse.Namespace) -> lis
     for checkout in filter(None, (options.checkout, options.against)):
         if not (checkout / "jaxmp" / "__init__.py").is_file():
             parser.error(f"{checkout} is no checkout of jaxmp: it has no jaxmp/__init__.py")
+    if options.seeds < 1 or not options.limit > 0:
+        parser.error("--seeds and --limit must be above 0")
     if options.data:
         os.environ[posteriors.VARIABLE] = str(options.data.resolve())
     try:
@@ -163,10 +162,12 @@ def main(argv: list[str] | None = None) -> list[Row]:
         variants = {"infer": (options.checkout, "infer")}
         if options.against:
             variants["against"] = options.against, "infer"
-        if options.nuts and name.startswith("numpyro/"):
-            variants["NUTS"] = options.checkout, "NUTS"
-        if options.nuts and name.startswith("pymc/"):
-            variants |= {x: (options.checkout, x) for x in ("nutpie", "pm.sample")}
+        peers = {
+            "numpyro": ["NUTS"] * options.nuts
+            + ["nutpie, diagonal", "nutpie, low rank"] * options.nutpie,
+            "pymc": ["nutpie", "pm.sample"] * options.nuts,
+        }
+        variants |= {x: (options.checkout, x) for x in peers.get(name.split("/")[0], ())}
         print(name, flush=True)
         for row in (x for x in stored if x["problem"] == name):
             rows.append(row | {"variant": f"stored {row['variant']}"})

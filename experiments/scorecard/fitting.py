@@ -6,16 +6,15 @@ import pathlib
 import resource
 import time
 import warnings
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from numpyro.infer import MCMC, NUTS
 
 import jaxmp
 from experiments.helpers.measure import Row
-from experiments.scorecard.problems import Problem, catalogue
+from experiments.scorecard.peers import PEERS
+from experiments.scorecard.problems import Problem, catalogue, least_ess
 from jaxmp.results.export import arviz
 
 _CHANGE = 1e-3  # of the data, for the second fit
@@ -25,38 +24,6 @@ def by_infer(problem: Problem, seed: int, change: float) -> tuple[Any, Row, jaxm
     result = jaxmp.infer(jax.random.key(seed), *problem.pose(change), **problem.options)
     row = {"evaluations": result.num_evaluations, "method": result.method}
     return result.draws, row | {"warnings": list(result.warnings)}, result
-
-
-def by_nuts(problem: Problem, seed: int, change: float) -> tuple[Any, Row, None]:
-    kernel = NUTS(problem.numpyro_model(change))
-    mcmc = MCMC(kernel, num_warmup=1000, num_samples=2000, progress_bar=False)
-    mcmc.run(jax.random.key(seed))
-    return jax.device_get(mcmc.get_samples(group_by_chain=True)), {}, None
-
-
-def by_pymc(problem: Problem, seed: int, change: float, sampler: str) -> tuple[Any, Row, None]:
-    """Four chains in turn, with the sampler's own defaults. Warm-up's gradients count."""
-    if sampler == "nutpie":
-        import nutpie
-
-        compiled = nutpie.compile_pymc_model(problem.pymc_model(change))
-        data = nutpie.sample(compiled, chains=4, cores=1, seed=seed, progress_bar=False)
-    else:
-        import pymc
-
-        options = {"chains": 4, "cores": 1, "random_seed": seed, "discard_tuned_samples": False}
-        with problem.pymc_model(change):
-            data = pymc.sample(nuts_sampler="pymc", progressbar=False, **options)
-    steps = (x["n_steps"].sum() for x in (data.warmup_sample_stats, data.sample_stats))
-    row = {"evaluations": int(sum(steps)), "warnings": []}
-    if count := int(data.sample_stats["diverging"].sum()):
-        row["warnings"].append(f"{count} divergences")
-    return {k: x.values for k, x in data.posterior.items() if not k.endswith("__")}, row, None
-
-
-_FITS = {"infer": by_infer, "NUTS": by_nuts} | {
-    x: partial(by_pymc, sampler=x) for x in ("nutpie", "pm.sample")
-}
 
 
 def _seconds() -> float:
@@ -70,9 +37,7 @@ def _score(problem: Problem, draws: Any, result: jaxmp.Result | None) -> Row:
     if problem.mean is not None:
         leaves.append(problem.watched(draws))
         row["error"] = np.max(np.abs(leaves[-1].mean(axis=(0, 1)) - problem.mean) / problem.sd)
-    scalars = np.concatenate([np.reshape(x, (*x.shape[:2], -1)) for x in leaves], -1)
-    sizes = [float(arviz().ess(x)) for x in np.moveaxis(scalars, -1, 0) if np.ptp(x) > 0]
-    row["ess"] = min(sizes, default=0.0)
+    row["ess"] = least_ess(leaves)
     if result is not None and problem.log_evidence is not None:
         row["log_z_gap"] = float(result.log_evidence) - problem.log_evidence
         row["log_z_error"] = float(result.log_evidence_error)
@@ -90,7 +55,7 @@ def main(name: str, method: str, seed: int, again: bool, limit: float, output: s
     warnings.simplefilter("ignore")
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     arviz(), jax.devices()  # these belong to the import
-    problem, fit = catalogue()[name](), _FITS[method]
+    problem, fit = catalogue()[name](), PEERS.get(method, by_infer)
 
     def timed(seed: int, change: float) -> tuple[Any, float]:
         problem.simulator_seconds.clear()

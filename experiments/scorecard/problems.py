@@ -15,12 +15,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 
 import jaxmp
-from experiments.helpers import needles, posteriors, simulators, targets
+from experiments.helpers import known, needles, posteriors, simulators, targets
+from jaxmp.results.export import arviz
 
 
 @dataclasses.dataclass
@@ -44,6 +47,15 @@ class Problem:
 def changed(data: np.ndarray, change: float) -> np.ndarray:
     """Other data of the same shape and signs."""
     return data * (1 + change * np.cos(np.arange(data.size))).reshape(data.shape)
+
+
+def least_ess(draws: Any) -> float:
+    """Over the scalars that vary."""
+    scalars = np.concatenate(
+        [np.reshape(x, (*x.shape[:2], -1)) for x in jax.tree.leaves(draws)], -1
+    )
+    sizes = (float(arviz().ess(x)) for x in np.moveaxis(scalars, -1, 0) if np.ptp(x) > 0)
+    return min(sizes, default=0.0)
 
 
 def _shared(name: str) -> pathlib.Path:
@@ -109,6 +121,20 @@ def _pymc(name: str) -> Problem:
     )
 
 
+def _groups(count: int, noise_std: float) -> Problem:
+    """Normal means, each seen five times."""
+    rng = np.random.default_rng(0)
+    data = 1 + 0.5 * rng.normal(size=(count, 1)) + noise_std * rng.normal(size=(count, 5))
+
+    def model(y: np.ndarray) -> None:
+        mu = numpyro.sample("mu", dist.Normal(0, 5))
+        tau, sigma = (numpyro.sample(x, dist.HalfNormal(2)) for x in ("tau", "sigma"))
+        theta = numpyro.sample("theta", dist.Normal(mu, tau).expand([count]))
+        numpyro.sample("y", dist.Normal(theta[:, None], sigma), obs=y)
+
+    return Problem(lambda change: (jaxmp.from_numpyro(model, changed(data, change)),))
+
+
 def _density(name: str, **options: Any) -> Problem:
     posterior = posteriors.load()[name]
     return Problem(
@@ -146,15 +172,24 @@ def _rod(noise_std: float) -> Problem:
 
 
 def _masses(
-    pose: Callable[[], tuple], is_in: Callable[[Any], Any], mass: float, log_evidence: float | None
+    pose: Callable[[], tuple], is_in: Callable[[Any], Any], mass: Any, log_evidence: float | None
 ) -> Problem:
     """Watches whether a draw lies in some regions. One with all the mass is given an sd of 1/2."""
 
     def watched(draws: Any) -> np.ndarray:
         return np.atleast_3d(is_in(draws)).astype(float)
 
-    sd = np.sqrt(mass * (1 - mass)) or 0.5
+    sd = np.where(mass == 1, 0.5, np.sqrt(mass * (1 - mass)))
     return Problem(lambda change: pose(), watched, mass, sd, log_evidence)
+
+
+def _mixture(count: int, size: int) -> Problem:
+    bumps, prior, masses = known.multimodal(0, count, size)
+
+    def is_in(draws: np.ndarray) -> np.ndarray:
+        return np.eye(count)[np.argmax(jax.vmap(jax.vmap(bumps.parts))(draws), axis=-1)]
+
+    return _masses(lambda: (bumps, prior), is_in, masses, 0.0)
 
 
 def _has_true_periods(draws: Any) -> np.ndarray:
@@ -213,6 +248,10 @@ def catalogue() -> dict[str, Callable[[], Problem]]:
         f"pymc/{x}": partial(_pymc, x) for x in ("hierarchy", "random_walk", "gaussian_process")
     }
     found |= {f"needle/{name}": partial(_masses, *x) for name, x in _NEEDLES.items()}
+    for count, size in (3, 2), (5, 10), (3, 40):
+        found[f"needle/{count}_modes_in_{size}"] = partial(_mixture, count, size)
+    for count, noise_std in (50, 0.005), (1000, 1.0), (10_000, 1.0):
+        found[f"groups/{count}"] = partial(_groups, count, noise_std)
     for noise_std in 0.05, 0.005:
         name, make = f"rod_{noise_std}", partial(simulators.rod, noise_std)
         found[f"ridge/{name}"] = partial(_rod, noise_std)

@@ -165,6 +165,7 @@ def main(argv: list[str] | None = None) -> list[Row]:
         peers = {
             "numpyro": ["NUTS"] * options.nuts
             + ["nutpie, diagonal", "nutpie, low rank"] * options.nutpie,
+            "series": ["NUTS"] * options.nuts,
             "pymc": ["nutpie", "pm.sample"] * options.nuts,
         }
         variants |= {x: (options.checkout, x) for x in peers.get(name.split("/")[0], ())}

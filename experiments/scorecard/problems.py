@@ -22,7 +22,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import jaxmp
-from experiments.helpers import known, needles, posteriors, simulators, targets
+from experiments.helpers import known, needles, posteriors, series, simulators, targets
 from jaxmp.results.export import arviz
 
 
@@ -90,8 +90,8 @@ class _ChangeData(numpyro.primitives.Messenger):
             site["value"] = changed(site["value"], self.change)
 
 
-def _numpyro(name: str) -> Problem:
-    written = runpy.run_path(str(_shared("numpyro_models.py")))["MODELS"][name]
+def _numpyro(name: str, written: Callable[[], None] | None = None) -> Problem:
+    written = written or runpy.run_path(str(_shared("numpyro_models.py")))["MODELS"][name]
     reference = _references("numpyro_reference.json")[name]
 
     def model(change: float) -> Callable[[], None]:
@@ -133,6 +133,29 @@ def _groups(count: int, noise_std: float) -> Problem:
         numpyro.sample("y", dist.Normal(theta[:, None], sigma), obs=y)
 
     return Problem(lambda change: (jaxmp.from_numpyro(model, changed(data, change)),))
+
+
+def _series(make: Callable[[], series.Series]) -> Problem:
+    found = make()
+
+    def model(change: float) -> Callable[[], None]:
+        return lambda: _ChangeData(found.model, change)()
+
+    def pose(change: float) -> tuple:
+        return (found.problem() if found.problem else jaxmp.from_numpyro(model(change)),)
+
+    def watched(draws: dict[str, Any]) -> np.ndarray:
+        return np.concatenate([draws["scales"], draws["x"]], axis=-1)
+
+    return Problem(pose, watched, *found.exact(), numpyro_model=model)
+
+
+_SERIES = {
+    **{f"walk_{x}": partial(series.walk, x) for x in ("scan", "factors", "noncentred")},
+    "precise_walk": partial(series.walk, "centred", 100, 0.01, is_known=True),
+    "crossed": series.crossed,
+    "matern": series.matern,
+}
 
 
 def _density(name: str, **options: Any) -> Problem:
@@ -240,6 +263,8 @@ def catalogue() -> dict[str, Callable[[], Problem]]:
         found |= {
             f"numpyro/{x}": partial(_numpyro, x) for x in _references("numpyro_reference.json")
         }
+        centred = series.centred_volatility
+        found["series/centred_volatility"] = partial(_numpyro, "volatility", centred)
         names = _references("reference.json")
         found |= {f"density/{x}": partial(_density, x) for x in names}
         found |= {f"no_gradient/{x}": partial(_density, x, gradient=False) for x in names}
@@ -247,6 +272,7 @@ def catalogue() -> dict[str, Callable[[], Problem]]:
     found |= {
         f"pymc/{x}": partial(_pymc, x) for x in ("hierarchy", "random_walk", "gaussian_process")
     }
+    found |= {f"series/{name}": partial(_series, x) for name, x in _SERIES.items()}
     found |= {f"needle/{name}": partial(_masses, *x) for name, x in _NEEDLES.items()}
     for count, size in (3, 2), (5, 10), (3, 40):
         found[f"needle/{count}_modes_in_{size}"] = partial(_mixture, count, size)

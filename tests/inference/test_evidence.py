@@ -47,7 +47,7 @@ def test_it_takes_at_most_a_fifth_of_the_evaluations(keep, tmp_path):
 @pytest.mark.slow
 def test_with_no_room_it_is_nan_and_reading_it_says_why(tmp_path):
     with pytest.warns(jaxmp.SamplingWarning, match="max_evaluations"):
-        result = jaxmp.infer(KEY, skewed, PRIOR, max_evaluations=1000)
+        result = jaxmp.infer(KEY, skewed, PRIOR, max_evaluations=2500)
     result.save(tmp_path / "run.nc")
     for each in (result, jaxmp.load(tmp_path / "run.nc")):
         with pytest.warns(UserWarning, match="NaN, since the run ended.*Raise its limit"):

@@ -157,7 +157,7 @@ def skewed(x: np.ndarray) -> np.ndarray:
 
 def _standard(prior: Any) -> Standard:
     draw = jax.jit(lambda key: jax.vmap(trees.ravel)(prior.sample(key, 256)))
-    x = np.asarray(draw(jax.random.key(0)), float)
+    x = np.array(draw(jax.random.key(0)), float)
     is_logged = skewed(x)
     x[:, is_logged] = np.log(x[:, is_logged])
     known = np.ma.masked_invalid(x)

@@ -45,10 +45,10 @@ class Archive:
     """
 
     coarsest: np.dtype | None = None
+    num_explored = num_checks = 0
 
     def __init__(self, problem: InverseProblem, space: Space) -> None:
         self.space, self.num_given, self.num_rounds, self.num_failures = space, 0, 0, 0
-        self.num_explored = self.num_checks = 0
         prior = space.prior
         self.forward = freshness.stamped(problem.forward, lambda fn, q: fn(q), prior.shapes)
         u = jax.ShapeDtypeStruct((space.size,), prior.dtype)

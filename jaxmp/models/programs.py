@@ -62,8 +62,9 @@ class Trace:
         self.results, self._inputs = jax.tree.unflatten(structure, range(len(leaves))), inputs
         jaxpr, arrays = closed.jaxpr, jax.tree.leaves(arrays)
         own, given = jaxpr.invars[: len(arrays)], jaxpr.invars[len(arrays) :]
-        self._jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *own], invars=given)
+        jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *own], invars=given)
         self._constants = [_on_device(x) for x in (*closed.consts, *arrays)]
+        self._jaxpr = ClosedJaxpr(jaxpr, self._constants).jaxpr  # a later JAX knows them by values
 
     def program(self, picked: PyTree, steep: tuple[str, ...] = ("sqrt",)) -> Program:
         """The function that gives these of the `results`, and computes nothing else.

@@ -130,7 +130,8 @@ def flatten(outputs: PyTree) -> Float[Array, " p"]:
 
 def unflatten(y: Any, shapes: PyTree) -> PyTree:
     """The reverse of `flatten`, along the last axis."""
-    leaves, structure = jax.tree.flatten(jax.eval_shape(complex_numbers.as_real, shapes))
+    leaves, structure = jax.tree.flatten(shapes)
+    leaves = [np.broadcast_to(0, x.shape + (2,) * complex_numbers.is_complex(x)) for x in leaves]
     ends = np.cumsum([leaf.size for leaf in leaves])
     parts = [
         y[..., end - leaf.size : end].reshape(y.shape[:-1] + leaf.shape)

@@ -64,7 +64,8 @@ class Trace:
         own, given = jaxpr.invars[: len(arrays)], jaxpr.invars[len(arrays) :]
         jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *own], invars=given)
         self._constants = [_on_device(x) for x in (*closed.consts, *arrays)]
-        self._jaxpr = ClosedJaxpr(jaxpr, self._constants).jaxpr  # a later JAX knows them by values
+        # A later JAX counts a variable as a constant only if it has a value, which is never read.
+        self._jaxpr = ClosedJaxpr(jaxpr, [0] * len(self._constants)).jaxpr
 
     def program(self, picked: PyTree, steep: tuple[str, ...] = ("sqrt",)) -> Program:
         """The function that gives these of the `results`, and computes nothing else.

@@ -14,7 +14,7 @@ from jaxmp.fitting import abilities, hazards
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.modes import climbing, find
 from jaxmp.fitting.modes.summits import Summits, table
-from jaxmp.inference import by_learning, evidence
+from jaxmp.inference import by_learning, by_surface, evidence
 from jaxmp.inference.drawing import Ending, Plan, draw
 from jaxmp.inference.request import Request
 from jaxmp.measures import noise
@@ -55,22 +55,33 @@ def run(key: PRNGKeyArray, request: Request) -> Result:
         batch_size=request.batch_size,
         mesh=request.mesh,
     )
-    if not summits.is_single:
-        return by_learning.run(key, request, summits)
-
-    likelihood = request.likelihood()
-    starts = _starts(keys[1], request, likelihood, summits)
     searched = request.after(*summits.tally[:2])
-    result = _chains(keys[2], searched.after(*likelihood.tally[:2]), starts)
-    is_defeated = prior.white_size <= _SMALL and _needs_more(request, result)
-    if is_defeated or _is_spike(request, result, summits):
-        return by_learning.run(key, request.after(*_since(searched, result)), summits)
+    if summits.is_single:
+        result, later = _one_mode(keys[1:], searched, summits)
+    else:
+        result, later = by_surface.attempt(keys[1], searched, summits)
+    if result is None:
+        since = np.subtract(later.spent, searched.spent)
+        return by_learning.run(key, request.after(*since), summits)
+    hits = summits.search.rivals.hits.sum() or summits.hits[:1].sum()
     result = result.replace(
-        modes=table([1.0], [0.0], summits.hits[:1] if len(summits) else [0]),
+        modes=table([1.0], [0.0], [hits]),
         method=f"{result.method}; {summits.promise}",
         warnings=(*hazards.failure_warning(summits.tally), *result.warnings),
     )
     return evidence.with_evidence(keys[3], request, result) if prior.is_proper else result
+
+
+def _one_mode(
+    keys: PRNGKeyArray, request: Request, summits: Summits
+) -> tuple[Result | None, Request]:
+    """The draws, unless a mixture should do better; and the request with that work done."""
+    likelihood = request.likelihood()
+    starts = _starts(keys[0], request, likelihood, summits)
+    result = _chains(keys[1], request.after(*likelihood.tally[:2]), starts, summits)
+    is_defeated = request.prior.white_size <= _SMALL and _needs_more(request, result)
+    is_left = is_defeated or _is_spike(request, result, summits)
+    return None if is_left else result, request.at(result)
 
 
 def _is_spike(request: Request, result: Result, summits: Summits) -> bool:
@@ -86,8 +97,8 @@ def _is_spike(request: Request, result: Result, summits: Summits) -> bool:
     return bool(rivals.height[0] - np.median(heights) - size / 2 > 5 + 3 * math.sqrt(size / 2))
 
 
-def _chains(key: PRNGKeyArray, request: Request, starts: Any) -> Result:
-    """Most posteriors need only a short warm-up. The rest get a long one, then shorter steps."""
+def _chains(key: PRNGKeyArray, request: Request, starts: Any, summits: Summits) -> Result:
+    """Most need only a short warm-up. The rest get the surface, a long one, or shorter steps."""
     affordable = max(request.evaluations_left / len(starts) / _FEWEST_STEPS, 1)
     first, is_large = min(WARMUP.most_steps_at_first, affordable), request.prior.white_size > _SMALL
     plan = Plan(
@@ -111,6 +122,10 @@ def _chains(key: PRNGKeyArray, request: Request, starts: Any) -> Result:
 
     result = draw(key, request, plan, "hmc")
     if _needs_more(request, result):
+        found, later = by_surface.attempt(jax.random.fold_in(key, 3), request.at(result), summits)
+        if found is not None:
+            return found
+        result = result.replace(num_evaluations=later.spent[0], num_rounds=later.spent[1])
         result = again(1, result, num_warmup=_LONG_WARMUP, is_final=is_large, longest=math.inf)
     if is_large and _needs_more(request, result) and _has_diverged(result):
         sampler = _with_half_steps(result.sampler)
@@ -135,11 +150,7 @@ def _needs_more(request: Request, result: Result) -> bool:
 
 
 def _has_diverged(result: Result) -> bool:
-    return bool(np.mean(result.means["diverging"]) > MANY_DIVERGENCES)
-
-
-def _since(request: Request, result: Result) -> np.ndarray:
-    return np.subtract((result.num_evaluations or 0, result.num_rounds or 0), request.spent)
+    return bool(np.mean(result.means.get("diverging", 0)) > MANY_DIVERGENCES)
 
 
 def _starts(

@@ -62,6 +62,7 @@ class Plan(NamedTuple):
             chains. They are then saved apart, and given up sooner.
         may_retry, longest: as for a `Goal`.
         likelihood: for `hilbert_hmc` with no reference, the gradients that are compiled already.
+        is_traced: False if the sampler holds the model itself, and not the request's functions.
     """
 
     sampler: Any
@@ -76,6 +77,7 @@ class Plan(NamedTuple):
     may_retry: bool = False
     longest: float = math.inf
     likelihood: Likelihood | None = None
+    is_traced: bool = True
 
 
 def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") -> Result:
@@ -106,7 +108,7 @@ def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") 
         goal,
         request.spent,
         gradients,
-        isinstance(request.loglikelihood_fn, Traced) and not request.keep,
+        plan.is_traced and isinstance(request.loglikelihood_fn, Traced) and not request.keep,
     )
     try:
         run, is_complete, found = sampling.run_chains(

@@ -16,6 +16,7 @@ from jaxmp.inference.request import Request
 from jaxmp.measures import noise
 from jaxmp.moves.roles import Preconditioner
 from jaxmp.results.result import Result
+from jaxmp.samplers.hmc.hilbert import Hilbert
 from jaxmp.support import densities
 
 
@@ -32,6 +33,8 @@ EVIDENCE = Settings()
 
 def with_evidence(key: PRNGKeyArray, request: Request, result: Result) -> Result:
     """By bridge sampling. Where its samples overlap too little, by SMC if that fits the share."""
+    if not isinstance(result.sampler.core, Hilbert):
+        return _without(result, "the ridge is too thin for any fit. Use jaxmp.smc with surface_hmc")
     spent, ess = result.num_evaluations or 0, result.ess or 0
     room = min(spent * EVIDENCE.share / (1 - EVIDENCE.share), request.max_evaluations - spent)
     if not result.is_complete or room < EVIDENCE.batch:

@@ -236,11 +236,14 @@ class Lifted(Temperable):
         faults = {"unsolved": info.is_unsolved, "nan_gradient": info.has_nan_gradient}
         return super().statistics(info) | costs | faults
 
+    @property
+    def passes(self) -> int:
+        """Through the model, in a Jacobian. Each counts as one evaluation."""
+        return self.prior.white_size if self.derivatives.is_forward else self._num_data()
+
     def work(self, info: SurfaceInfo) -> Work:
-        """A Jacobian counts as one evaluation for each of its passes through the model."""
-        sizes = self._num_data(), self.prior.white_size
-        passes, rounds = sizes[self.derivatives.is_forward], info.num_runs + info.num_jacobians
-        return Work(info.num_runs + passes * info.num_jacobians, rounds)
+        rounds = info.num_runs + info.num_jacobians
+        return Work(info.num_runs + self.passes * info.num_jacobians, rounds)
 
     def parameters(self, state: State) -> dict[str, Array]:
         return {"step_size": self.step_size}

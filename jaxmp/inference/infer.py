@@ -81,7 +81,7 @@ def infer(
     Args:
         loglikelihood_fn: the log likelihood, without the prior; or the model.
         prior: a `Gaussian` or a `Prior`.
-        model: an `InverseProblem`, or what `from_numpyro` or `from_logdensity` gives.
+        model: an `InverseProblem`, or what `from_numpyro`, `from_pymc` or `from_logdensity` give.
         ess: the effective sample size wanted in every stored coordinate, with R-hat under 1.01.
         gradient: whether the likelihood's gradient may be used; by default, if it has a sound one.
         max_evaluations: a limit on the work, which is never exceeded and leaves draws. With

@@ -26,8 +26,10 @@ def digest(tree: PyTree) -> list[list[float]]:
         x = np.concatenate([x.real, x.imag]) if np.iscomplexobj(x) else x
         x = np.nan_to_num(x.astype(float), nan=0.0, posinf=1.0, neginf=-1.0)
         power = np.frexp(np.abs(x).max(initial=1))[1]  # a prior's table has squares that overflow
-        norm = np.ldexp(np.linalg.norm(np.ldexp(x, -power)), power)
-        return [float(norm), float(x @ np.cos(np.arange(x.size))), float(eps)]
+        x = np.ldexp(x, -power)
+        with np.errstate(over="ignore"):  # a lognormal's reaches the largest float
+            both = np.ldexp([np.linalg.norm(x), x @ np.cos(np.arange(x.size))], power)
+        return [*np.nan_to_num(both).tolist(), float(eps)]
 
     return [one(x) for x in jax.tree.leaves(tree) if not trees.is_key(x)]
 

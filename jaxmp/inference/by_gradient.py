@@ -14,8 +14,8 @@ from jaxmp.fitting import abilities, hazards
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.modes import climbing, find
 from jaxmp.fitting.modes.summits import Summits, table
-from jaxmp.inference import by_learning, by_surface, evidence
-from jaxmp.inference.drawing import Ending, Plan, draw
+from jaxmp.inference import by_learning, by_surface, evidence, record
+from jaxmp.inference.drawing import Ending, Plan, adopted, draw
 from jaxmp.inference.request import Request
 from jaxmp.measures import noise
 from jaxmp.results.result import Result
@@ -43,6 +43,8 @@ def suits(request: Request) -> bool:
 
 def run(key: PRNGKeyArray, request: Request) -> Result:
     fn, prior, keys = request.loglikelihood_fn, request.prior, jax.random.split(key, 4)
+    if request.adopts and (path := request.checkpoint("fit")) and path.is_dir():
+        return by_learning.run(key, request)
     summits = find.search(
         keys[0],
         fn,
@@ -120,6 +122,9 @@ def _chains(key: PRNGKeyArray, request: Request, starts: Any, summits: Summits) 
         new, later = plan._replace(starts=ends, **changes), request.at(last)
         return draw(jax.random.fold_in(key, count), later, new, f"hmc-{last.num_evaluations}")
 
+    if earlier := record.earlier_chains(request):
+        whole = plan._replace(num_warmup=_LONG_WARMUP, may_retry=False, longest=math.inf)
+        return adopted(key, request, whole._replace(is_final=True), earlier)
     result = draw(key, request, plan, "hmc")
     if _needs_more(request, result):
         found, later = by_surface.attempt(jax.random.fold_in(key, 3), request.at(result), summits)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxmp.chains import sampling, stopping
 from jaxmp.chains.checkpoints.files import OtherRun
@@ -67,7 +67,7 @@ class Plan(NamedTuple):
 
     sampler: Any
     method: str
-    starts: Array
+    starts: Any
     num_warmup: int
     adapt: Any
     step_cost: int = 1
@@ -117,7 +117,7 @@ def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") 
     except OtherRun as error:
         if not (request.adopts and error.is_of_kernel):
             raise
-        return _adopted(key, request, plan, name)
+        return adopted(key, request, plan, name)
     result = run.result(is_complete=is_complete)
     if request.session.is_interrupted and not is_complete:
         status = Ending.INTERRUPTED
@@ -154,8 +154,8 @@ def _known(plan: Plan) -> tuple[HamiltonianState, Gradients]:
     ), gradients
 
 
-def _adopted(key: PRNGKeyArray, request: Request, plan: Plan, name: str) -> Result:
-    """Stored chains of another kernel keep their draws, and go on under this one."""
+def adopted(key: PRNGKeyArray, request: Request, plan: Plan, name: str) -> Result:
+    """Stored chains of another kernel or start keep their draws, and go on under this one."""
     old = load(request.checkpoint(name) or "")
     plan = plan._replace(starts=old.state.white.position)
     new = draw(jax.random.fold_in(key, 1), request.at(old), plan, f"{name}-continued")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmp.chains.checkpoints import fingerprint
-from jaxmp.chains.checkpoints.files import Folder
+from jaxmp.chains.checkpoints.files import FORMAT, Folder
 from jaxmp.chains.loading import RESULT
 from jaxmp.inference.request import Request
 from jaxmp.moves.weighing import evaluate
@@ -16,6 +16,7 @@ from jaxmp.results.result import Result
 from jaxmp.support import storage
 
 VERSION = 2  # version 1 had no "rescaled"
+_OWN_CHAINS = 4  # the format of chains that came with it
 _NAME = "infer.json"
 
 
@@ -42,7 +43,7 @@ def read(request: Request) -> dict[str, Any] | None:
         raise folder.other("model or its data")
     if choices["gradient"] != request.has_gradient:
         raise folder.other("gradient", choices["gradient"], request.has_gradient)
-    return choices
+    return choices | {"adopts": facts["version"] < VERSION}
 
 
 def write(request: Request, choices: dict[str, Any]) -> None:
@@ -76,6 +77,18 @@ def with_result(request: Request, result: Result) -> Result:
 
 def _stages(folder: pathlib.Path) -> list[pathlib.Path]:
     return sorted(x for x in folder.iterdir() if Folder(x).has_head()) if folder.is_dir() else []
+
+
+def earlier_chains(request: Request) -> str | None:
+    """The name of the last chains with draws that an earlier release left in the folder."""
+    stages = _stages(request.folder) if request.adopts and request.folder else []
+    heads = {x.name: Folder(x).read_head(is_any=True)[0] for x in stages}
+    work = {
+        name: x["counts"]["num_evaluations"]
+        for name, x in heads.items()
+        if x["format"] == FORMAT and 1 < x["version"] < _OWN_CHAINS and x["num_draws"]
+    }
+    return max(work, key=work.__getitem__, default=None)
 
 
 def stored_dtype(folder: pathlib.Path | None) -> np.dtype | None:

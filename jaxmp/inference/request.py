@@ -29,7 +29,7 @@ class Request:
         earlier: the result that `starts` came from, if one did.
         runs: of a simulator, as `emulate` takes them.
         has_gradient: whether the likelihood has a gradient that can be trusted.
-        adopts: whether the folder's chains may be of a kernel that is no longer chosen.
+        adopts: whether the folder is of an earlier release, which chose other kernels and starts.
         spent: the work done so far.
     """
 

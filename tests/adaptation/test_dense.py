@@ -83,10 +83,10 @@ def test_a_run_resumes_from_inside_its_warm_up(tmp_path, monkeypatch):
     whole = jaxmp.sample(KEY, sampler, START, **options)
     advance = jaxmp.chains.run.Run.advance
 
-    def cut_short(run, most_steps, room):
+    def cut_short(run, most_steps, *room):
         if run.done >= 300:
             raise jaxmp.ModelError("the power failed")
-        return advance(run, min(most_steps, 300 - run.done), room)
+        return advance(run, min(most_steps, 300 - run.done), *room)
 
     with monkeypatch.context() as patch, pytest.raises(jaxmp.ModelError):
         patch.setattr(jaxmp.chains.run.Run, "advance", cut_short)

@@ -21,8 +21,8 @@ def announce_steps():
     """Take the run slowly, and say when 8 steps are behind it, however slow the machine is."""
     advance, gains = Run.advance, []
 
-    def slowly(self, size):
-        run = advance(self, min(size, 4))
+    def slowly(self, size, *room):
+        run = advance(self, min(size, 4), *room)
         if 8 <= sum(gains) < 8 + gains[-1]:
             print("stepping", flush=True)
         gains.append(run.done - self.done)

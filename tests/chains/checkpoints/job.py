@@ -43,7 +43,7 @@ def die_at(death):
                 file.truncate(file.tell() - 5)
             os.kill(os.getpid(), signal.SIGKILL)
 
-    Run.advance = lambda self, size: (advance(self, min(size, 4)), stop())[0]
+    Run.advance = lambda self, size, *room: (advance(self, min(size, 4), *room), stop())[0]
     files._sync = lambda file: (stop(file), sync(file), stop())
     saver.Saver.is_due = lambda self: True
 

@@ -63,6 +63,8 @@ def test_a_folder_of_infer_keeps_its_draws_and_runs_and_is_extended(name, tmp_pa
     if "num_runs" in EXPECTED[name]:
         assert_has_the_stored_runs(longer.reference, name)
     assert_same(jaxmp.load(path).draws, longer.draws)
+    if name == "gradient-32-drawing":  # its added chains resume too
+        assert_same(routes.run(name, path, ess=1500).draws, longer.draws)
 
 
 @pytest.mark.slow

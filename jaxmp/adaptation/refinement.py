@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmp.adaptation.drivers import Rows
 from jaxmp.measures.low_rank import LowRank
-from jaxmp.measures.transport import Transport
+from jaxmp.measures.transport import Transport, passed_on
 from jaxmp.samplers.hmc.settings import WARMUP
 from jaxmp.support import arrays, lbfgs
 
@@ -58,7 +58,7 @@ def misfit(
     map: Transport, color: Array, whiten: Array, x: Rows, g: Rows, share: Array, usual: Array
 ) -> tuple[Array, Float[Array, "2 f d"]]:
     """The loss, and its gradient in the weights of s and of c, by the chain rule in reverse."""
-    xp, (v, total, scale, c, offsets, system) = arrays.namespace(x), map.scores(x, g)
+    xp, (v, total, scale, c, offsets, links) = arrays.namespace(x), map.scores(x, g)
     errors = v @ whiten + (scale * total) @ color.T
     errors = errors - share @ errors
     ratios = xp.sum(errors**2, axis=1) / (WARMUP.outlier * usual)
@@ -66,7 +66,7 @@ def misfit(
     of_errors = of_errors - share[:, None] * of_errors.sum(axis=0)
     of_v, of_total = of_errors @ whiten.T, scale * (of_errors @ color)
     # A driver's total is the gradient along the way in which all the terms move with it.
-    way = xp.linalg.solve(system.mT, of_total[:, map.drivers, None])[..., 0] @ map.rotation
+    way = passed_on(links.mT, of_total[:, map.drivers]) @ map.rotation
     moves = xp.stack([xp.hstack([0 * way[:, :1], way, way * x]) for x in map.curves(offsets)])
     features, pulled = map.features(offsets), scale * total
     of_s = of_total * total - of_v * (v + c) + (moves[2] @ map.weights[:, 2]) * pulled

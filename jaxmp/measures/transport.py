@@ -141,9 +141,9 @@ class Transport(NamedTuple):
         slopes = xp.einsum("tij,t...j->...ij", linear, rates[..., self.drivers]) + sum(
             curved[t] * curves[t][..., None] * rates[t][..., None, self.drivers] for t in range(3)
         )
-        system = xp.eye(k, dtype=s.dtype) - arrays.dot(self.rotation, slopes)  # triangular
-        total = g + arrays.dot(xp.linalg.solve(system, direct[..., None])[..., 0], self.picks)
-        return Scores((offsets - m) / scale - c, total, scale, c, own, system)
+        links = arrays.dot(self.rotation, slopes)
+        total = g + arrays.dot(passed_on(links, direct), self.picks)
+        return Scores((offsets - m) / scale - c, total, scale, c, own, links)
 
     def _pulled(self, x: Vector) -> tuple[Vector, Scalar]:
         offsets = turned(self.turn, x, back=True) - self.center
@@ -160,7 +160,7 @@ class Scores(NamedTuple):
     Attributes:
         total: the gradient in y, if whatever a driver moves follows it.
         offsets: of the drivers from their centre.
-        system: I − ∂yⱼ/∂yᵢ, among the drivers.
+        links: ∂yⱼ/∂yᵢ among the drivers, which is strictly triangular.
     """
 
     v: Vector
@@ -168,4 +168,13 @@ class Scores(NamedTuple):
     scale: Vector
     c: Vector
     offsets: Float[Array, "... k"]
-    system: Float[Array, "... k k"]
+    links: Float[Array, "... k k"]
+
+
+def passed_on(links: Float[Array, "... k k"], direct: Float[Array, "... k"]) -> Array:
+    """(I − links)⁻¹ direct, by substitution. Two large batches of LAPACK solves can hang JAX."""
+
+    def one_more(_: Array, total: Array) -> Array:
+        return direct + arrays.namespace(links).einsum("...ij,...j->...i", links, total)
+
+    return arrays.fori_loop(direct.shape[-1] - 1, one_more, direct)

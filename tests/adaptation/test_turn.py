@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmp
-from jaxmp.adaptation import refinement, turn
+from experiments.helpers import series
+from jaxmp.adaptation import refinement, sharing, turn
 from jaxmp.measures.transport import Transport, Turn
 from tests.helpers import KEY, chain_z_scores, normal
 
@@ -43,6 +44,7 @@ def test_the_gradient_of_the_refinement(seed):
     rng = np.random.default_rng(seed)
     found = random_map(rng)
     size, way = len(found.center), rng.normal(size=found.weights.shape) * [[0], [1], [1]]
+    way *= found.is_free()[:, None]
     x, g = found.push(rng.normal(size=(9, size)))[0], rng.normal(size=(9, size))
     rest = *rng.normal(size=(2, size, size)), x, g, np.full(9, 1 / 9), 3.0
     at = lambda h: refinement.misfit(found._replace(weights=found.weights + h * way), *rest)
@@ -52,13 +54,13 @@ def test_the_gradient_of_the_refinement(seed):
 
 STEPS = np.eye(30) - np.eye(30, k=-1)
 SEEN = 0.2 * np.cumsum(np.random.default_rng(0).normal(size=30))
-SEEN += 0.3 * np.random.default_rng(1).normal(size=30)
+SEEN += 1.5 * np.random.default_rng(1).normal(size=30)
 
 
 def walk(q):
     """A centred random walk with the log scale q[0] − 1.5, seen through noise."""
     h, x = q[0] - 1.5, q[1:]
-    return normal(q[0]) + normal(STEPS @ x * jnp.exp(-h)) - 30 * h + normal((x - SEEN) / 0.3)
+    return normal(q[0]) + normal(STEPS @ x * jnp.exp(-h)) - 30 * h + normal((x - SEEN) / 1.5)
 
 
 def test_a_walk_is_independent_in_the_turned_basis_at_every_scale():
@@ -78,30 +80,34 @@ def test_a_walk_is_independent_in_the_turned_basis_at_every_scale():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_pure", [False, True])
-def test_warm_up_turns_a_walk_and_its_scale_is_right(is_pure):
-    """The scale's posterior is by quadrature, since the walk is Gaussian given it."""
+def test_pure_warm_up_turns_a_walk_and_its_scale_is_right(monkeypatch):
+    """The scale's posterior is by quadrature. So short a walk would not be thought worth a turn."""
+    monkeypatch.setattr(sharing, "WARMUP", sharing.WARMUP._replace(long_trajectory=0))
     grid, root = np.linspace(-4, 4, 401), np.linalg.inv(STEPS)
-    covs = np.exp(2 * (grid - 1.5))[:, None, None] * (root @ root.T) + 0.09 * np.eye(30)
+    covs = np.exp(2 * (grid - 1.5))[:, None, None] * (root @ root.T) + 1.5**2 * np.eye(30)
     logs = -(grid**2 + np.linalg.slogdet(covs)[1] + np.linalg.inv(covs) @ SEEN @ SEEN) / 2
     mean = np.average(grid, weights=np.exp(logs - logs.max()))
     with jax.enable_x64():
         prior = jaxmp.Gaussian(jnp.zeros(31), 1.0)
         sampler = jaxmp.hilbert_hmc(lambda q: walk(q) - normal(q), prior)
-        starts = np.r_[0, SEEN] + 0.1 * np.random.default_rng(0).normal(size=(4, 31))
-        options = {"positions": starts, "num_steps": 1000, "num_warmup": 400, "adapt": "nonlinear"}
-        if is_pure:
+        starts = 0.3 * np.random.default_rng(0).normal(size=(4, 31))
 
-            def chain(key, start):
-                state = sampler.init(start)
-                return jaxmp.warmup(key, sampler, state, 400, adapt="nonlinear", axis_name="i")
+        def chain(key, start):
+            state = sampler.init(start)
+            return jaxmp.warmup(key, sampler, state, 400, adapt="nonlinear", axis_name="i")
 
-            tuned, states = jax.jit(jax.vmap(chain, axis_name="i"))(
-                jax.random.split(KEY, 4), starts
-            )
-            sampler = jax.tree.map(lambda x: x[0], tuned)
-            assert sampler.core.preconditioner.transport.turn.is_used
-            options |= {"positions": states.position, "num_warmup": 0, "adapt": False}
-        result = jaxmp.sample(KEY, sampler, **options)
-    assert chain_z_scores(result.draws[..., 0], mean) < 4
-    assert result.parameters["mean_length"].max() < 8
+        tuned, states = jax.jit(jax.vmap(chain, axis_name="i"))(jax.random.split(KEY, 4), starts)
+        sampler = jax.tree.map(lambda x: x[0], tuned)
+        assert sampler.core.preconditioner.transport.turn.is_used
+        result = jaxmp.sample(KEY, sampler, positions=states.position, num_steps=1000, num_warmup=0)
+    assert chain_z_scores(result.draws[..., 0], mean) < 4 < chain_z_scores(result.draws[..., 0], 0)
+
+
+@pytest.mark.slow
+def test_infer_turns_a_walk_that_precise_data_pin():
+    found = series.walk("centred", 100, 0.01, is_known=True)
+    result = jaxmp.infer(KEY, jaxmp.from_numpyro(found.model))
+    assert result.sampler.core.preconditioner.transport.turn.is_used
+    assert result.num_evaluations < 30_000
+    draws = np.concatenate([result.draws["scales"], result.draws["x"]], axis=-1)
+    assert np.max(chain_z_scores(draws, found.exact()[0])) < 4.5

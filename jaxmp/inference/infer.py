@@ -7,31 +7,26 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxmp.chains.driver import Session
 from jaxmp.diagnostics.advice import SamplingWarning
-from jaxmp.fitting import abilities, guesses, repeats
+from jaxmp.fitting import abilities, guesses
 from jaxmp.inference import (
     by_emulation,
     by_gradient,
     by_learning,
-    centring,
+    choices,
+    finishing,
     outputs,
     record,
-    rescaling,
     rounding,
-    trial,
 )
 from jaxmp.inference.request import Request
-from jaxmp.measures import noise
 from jaxmp.measures.references import WhiteNoiseMap
 from jaxmp.models import target as targets
 from jaxmp.moves.batches import line_of_devices
-from jaxmp.results import export
 from jaxmp.results.result import Result
 from jaxmp.support import checks
 from jaxmp.support.trees import Position
@@ -42,14 +37,6 @@ _ROUTES: dict[str, Callable[[PRNGKeyArray, Request], Result]] = {
     "learning": by_learning.run,
 }
 _FEWEST_EVALUATIONS = 200
-_TRIAL_SHARE = 0.2  # of max_evaluations, at most
-
-
-def _route(request: Request) -> str:
-    """Use what the model gives."""
-    if by_emulation.suits(request):
-        return "emulation"
-    return "gradient" if by_gradient.suits(request) else "learning"
 
 
 def infer(
@@ -141,71 +128,18 @@ def infer(
             batch_size=None if batch_size is None else checks.count("batch_size", batch_size),
             has_gradient=abilities.may_use_gradient(target.fn, target.prior, gradient),
         )
-        result = _answer(key, request, record.read(request) or _choices(key, request), gradient)
+        result = _answer(key, request, bool(gradient))
     for message in result.warnings:
         warnings.warn(message, SamplingWarning, stacklevel=2)
     return result
 
 
-def _choices(key: PRNGKeyArray, request: Request) -> dict[str, Any]:
-    """Try the model, and choose its route. A folder keeps these choices for good."""
-    rng, likelihood = np.random.default_rng(noise.seed(key)), request.likelihood()
-    checked = repeats.check(key, request.loglikelihood_fn, request.prior, request.max_evaluations)
-    fault, centred, limit = None, None, _TRIAL_SHARE * request.max_evaluations
-    if request.has_gradient:
-        fault = trial.fault_of_gradient(rng, likelihood, limit)
-        centred = None if fault else centring.choose(rng, request, likelihood, limit)
-    tried = request.replace(has_gradient=request.has_gradient and fault is None)
-    rescaled, spent = rescaling.choose(rng, tried, limit - likelihood.tally.evaluations)
-    likelihood.count(*checked.then(spent), 0)
-    route = _route(tried)
-    choices = {"route": route, "fault": fault, "centred": centred, "work": likelihood.tally[:2]}
-    choices["rescaled"] = rescaled
-    record.write(request, choices)
-    return choices
-
-
-def _answer(key: PRNGKeyArray, request: Request, choices: dict[str, Any], wish: Any) -> Result:
-    fault, centred = choices["fault"], choices.get("centred")
-    request = request.after(*choices["work"]).replace(
-        has_gradient=request.has_gradient and not fault, adopts=choices.get("adopts", False)
-    )
-    posed = centring.centred(request, **centred) if centred else None
-    request = posed or request
-    if choices.get("rescaled"):
-        request = rescaling.rescaled(request, **choices["rescaled"])
-    route = _ROUTES[choices["route"]]
+def _answer(key: PRNGKeyArray, request: Request, wants_gradient: bool) -> Result:
+    """The pipeline: try the model, pose it, take its route, check the draws, and store them."""
+    chosen = record.read(request) or choices.choose(key, request)
+    (request, remarks), route = choices.posed(request, chosen), _ROUTES[chosen["route"]]
     result = outputs.beside(lambda x: rounding.checked(x, route(key, x)), request)
-    if centred and posed:
-        names = ", ".join(centred["sites"])
-        result = result.replace(method=f"{result.method}; with {names} in the centred form")
-    if request.prior.dtype == np.float32:
-        result = result.replace(method=f"{result.method}; in float32")
-    if fault:
-        result = result.replace(method=f"{result.method}; with no gradient, since {fault}")
-    if fault and wish:
+    result = result.replace(method="; ".join([str(result.method), *remarks]))
+    if wants_gradient and (fault := chosen["fault"]):
         result = result.replace(warnings=(f"The gradient was not used: {fault}.", *result.warnings))
-    if not request.prior.is_proper:
-        names = "".join(f" of {x!r}," for x in getattr(request.target.source[1], "improper", ()))
-        note = f"the prior{names[:-1]} is flat or unnormalised. Give every unknown a proper prior"
-        result = result.replace(evidence=(math.nan, math.nan), evidence_note=note)
-    elif result.evidence_note is None and math.isnan(result.log_evidence):
-        result = result.replace(evidence_note="the run ended before it was measured. Let it go on")
-    if request.keep is None:
-        result = result.replace(
-            stats=result.stats | _lp(request.target, result),
-            dims=getattr(request.model, "dims", None),
-            periods=export.periods(request.prior),
-        )
-    if request.keep is None and hasattr(request.model, "completed"):
-        drawn = request.model.completed(jax.random.fold_in(key, 2**30), result.draws)
-        result = result.replace(draws=drawn, coords=request.model.coords or None)
-    sampler, reference = request.target.as_given((result.sampler, result.reference))
-    return record.with_result(request, result.replace(sampler=sampler, reference=reference))
-
-
-def _lp(target: targets.Target, result: Result) -> dict[str, np.ndarray]:
-    """The log of likelihood × prior at each draw, unless the prior has no density or a dear one."""
-    if "loglikelihood" not in result.stats or not target.source[1].has_cheap_density:
-        return {}
-    return {"lp": result.stats["loglikelihood"] + target.log_priors(result.draws)}
+    return record.with_result(request, finishing.finished(key, request, result))

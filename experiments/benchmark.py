@@ -47,6 +47,7 @@ GROUPS = (
     "simulators_scale",
     "coverage",
     "startup",
+    "device",
 )
 
 

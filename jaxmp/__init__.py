@@ -5,6 +5,7 @@ from jaxmp.adaptation.tuning import warmup
 from jaxmp.assessment.contraction import identifiability
 from jaxmp.assessment.misfit import residuals
 from jaxmp.assessment.worth import data_worth
+from jaxmp.catalogues.each import infer_each
 from jaxmp.chains.checkpoints.files import CheckpointError
 from jaxmp.chains.loading import load
 from jaxmp.chains.sampling import sample
@@ -31,6 +32,7 @@ from jaxmp.models.numpyro.model import from_numpyro
 from jaxmp.models.predict import predict
 from jaxmp.models.pymc.model import from_pymc
 from jaxmp.moves.selection import Barker, ForcedMove, Metropolis
+from jaxmp.results.catalogue import Catalogue
 from jaxmp.results.result import Result
 from jaxmp.samplers.hmc.hamiltonian import mhmc, mhmc_resampling
 from jaxmp.samplers.hmc.hilbert import hilbert_hmc
@@ -46,6 +48,7 @@ from jaxmp.support.version import __version__ as __version__
 
 __all__ = [
     "Barker",
+    "Catalogue",
     "CheckpointError",
     "ForcedMove",
     "Gaussian",
@@ -74,6 +77,7 @@ __all__ = [
     "identifiability",
     "independence",
     "infer",
+    "infer_each",
     "involutive",
     "involutive_resampling",
     "laplace",

@@ -1,4 +1,4 @@
-"""Checks that a kernel has the right distribution. They raise `AssertionError` if not."""
+"""Checks that a kernel or a fit has the right distribution. They raise `AssertionError` if not."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxmp.catalogues.calibration import check_calibration
 from jaxmp.combinators.drawn_starts import is_mapped
 from jaxmp.measures import noise
 from jaxmp.support import checks, compiled, freshness, trees
 from jaxmp.support.trees import Position
 
-__all__ = ["check_invariance", "check_involutions"]
+__all__ = ["check_calibration", "check_invariance", "check_involutions"]
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BATCH = 2000

@@ -69,6 +69,7 @@ LAYERS = [
     "fitting",
     "assessment",
     "inference",
+    "catalogues",
     "problems",
     "plots",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmp.chains.checkpoints import files, resuming
 from jaxmp.chains.checkpoints.files import Folder
-from jaxmp.results import saving
+from jaxmp.results import catalogue_files, saving
 from jaxmp.results.result import Result
 
 RESULT = "result.nc"  # in a folder of `infer`, once a call has ended
@@ -19,9 +19,12 @@ def load(path: str | os.PathLike[str]) -> Result:
     """A saved result, or the result so far in a checkpoint. It needs none of the model's code.
 
     Dicts, lists and tuples come back as they were, and other classes as named tuples. A
-    checkpoint of `learn` gives its particles, as one chain.
+    checkpoint of `learn` gives its particles, as one chain. A file or a folder of `infer_each`
+    gives a `Catalogue`.
     """
     folder = Folder(path)
+    if (catalogue := catalogue_files.read(folder.path)) is not None:
+        return catalogue
     if folder.path.is_file():
         return Result(**saving.read(folder.path))
     if not folder.path.exists():

@@ -1,7 +1,7 @@
 """A mixture of Student-t laws on the white vector, each the prior plus a change of low rank."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,7 @@ class StudentMixture(Invariant):
     degrees: Int[Array, " k"]
     ranks: Int[Array, " k"]
     log_peaks: Float[Array, " k"]  # log wₖ qₖ(mₖ) / N(0; 0, I)
+    most_degrees: ClassVar[int] = MOST_DEGREES
 
     def __init__(
         self, weights: Any, means: Any, directions: Any, scales: Any, degrees: Any
@@ -78,13 +79,13 @@ class StudentMixture(Invariant):
     def draw_latent(self, key: PRNGKeyArray) -> Latent:
         """A component and its stretch, by their own law."""
         k = _choose(key, self.log_weights)
-        chi_squared = _chi_squared(key, self.degrees[k], MOST_DEGREES, self.means.dtype)
+        chi_squared = _chi_squared(key, self.degrees[k], self.most_degrees, self.means.dtype)
         return Latent(k, self._component(k).stretch(chi_squared))
 
     def latent_given(self, key: PRNGKeyArray, z: White) -> Latent:
         """A component and its stretch, by their law given the point that they made."""
         log_parts, squares = self._log_parts(z)
-        k, most = _choose(key, log_parts), MOST_DEGREES + self.scales.shape[1]
+        k, most = _choose(key, log_parts), self.most_degrees + self.scales.shape[1]
         chi_squared = _chi_squared(key, self.degrees[k] + self.ranks[k], most, self.means.dtype)
         return Latent(k, self._component(k).stretch(chi_squared, squares[k]))
 

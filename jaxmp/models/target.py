@@ -175,10 +175,10 @@ def parts(name: str, model: Any, fn: Any, prior: Any) -> tuple[Any, Any, WhiteNo
     return model, fn, check_prior("prior", prior)
 
 
-def _dtypes(wanted: Any, prior: WhiteNoiseMap) -> list[np.dtype]:
+def precisions(wanted: Any, own: Any) -> list[np.dtype]:
     """The precisions to try, in turn."""
     if wanted is None:
-        return list(dict.fromkeys([np.dtype(np.float64), np.dtype(prior.dtype)]))
+        return list(dict.fromkeys([np.dtype(np.float64), np.dtype(own)]))
     with contextlib.suppress(TypeError):
         if np.dtype(wanted) in (np.float32, np.float64):
             return [np.dtype(wanted)]
@@ -188,7 +188,7 @@ def _dtypes(wanted: Any, prior: WhiteNoiseMap) -> list[np.dtype]:
 @contextlib.contextmanager
 def opened(model: Any, fn: Any, prior: WhiteNoiseMap, dtype: Any = None) -> Iterator[Target]:
     """The target, with JAX in its precision: by default float64, if the model can be traced so."""
-    was_wide, dtypes = constants.is_wide(), _dtypes(dtype, prior)
+    was_wide, dtypes = constants.is_wide(), precisions(dtype, prior.dtype)
     for each in dtypes:
         with constants.precision(each == np.float64):
             try:

@@ -6,10 +6,12 @@ from jaxmp.plots.emulator import held_out
 from jaxmp.plots.fit import predictive, residuals
 from jaxmp.plots.learning import data_worth, forecast, prior_posterior
 from jaxmp.plots.posterior import field
+from jaxmp.plots.ranks import calibration
 from jaxmp.plots.stokes import radius_quantiles, stokes_fields
 
 __all__ = [
     "advection_fields",
+    "calibration",
     "corner",
     "data_worth",
     "field",

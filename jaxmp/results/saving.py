@@ -34,14 +34,9 @@ _LISTS = ("warnings", "added", "evidence")
 
 def write(path: str | os.PathLike[str], result: Any, groups: dict[str, Any]) -> None:
     """`groups` are ArviZ's. If there are none, the result has no draws."""
-    import h5netcdf
     import xarray
 
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise TypeError(f"path must be the name of a file, such as 'run.nc', got {path!r}.")
-    path = pathlib.Path(path).expanduser()
-    if path.is_dir():
-        raise ValueError(f"path {path} is a folder: give the name of a file, such as 'run.nc'.")
+    path = file_path(path)
     _check_storable((result.draws, result.outputs))
     trees = {name: getattr(result, name) for name in _TREES}
     trees |= {"coords": result.coords} if result.coords else {}
@@ -62,9 +57,25 @@ def write(path: str | os.PathLike[str], result: Any, groups: dict[str, Any]) -> 
     remarks |= {"warnings": "\n".join(result.warnings)}
     if result.evidence is not None:
         remarks |= dict(zip(("log_evidence", "log_evidence_error"), result.evidence, strict=True))
+    write_groups(path, groups | {"jaxmp": own}, remarks)
+
+
+def file_path(path: str | os.PathLike[str]) -> pathlib.Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise TypeError(f"path must be the name of a file, such as 'run.nc', got {path!r}.")
+    path = pathlib.Path(path).expanduser()
+    if path.is_dir():
+        raise ValueError(f"path {path} is a folder: give the name of a file, such as 'run.nc'.")
+    return path
+
+
+def write_groups(path: pathlib.Path, groups: dict[str, Any], remarks: dict[str, Any]) -> None:
+    import h5netcdf
+    import xarray
+
     # HDF5 crashes the process after a write has failed, so it writes only to memory.
     with h5netcdf.File(image := io.BytesIO(), "w") as file:
-        for name, data in (groups | {"jaxmp": own}).items():
+        for name, data in groups.items():
             store = xarray.backends.H5NetCDFStore(file, group=name, mode="w")
             export.fit_names(data).assign_attrs(remarks).dump_to_store(store)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,136 @@
+"""jaxmp on whatever device JAX has: mpCN against the cloud's size, `infer`, and `infer_each`.
+
+Each answer is checked, and a wrong one raises. JAXMP_SETS is the number of sets in a catalogue.
+"""
+
+import functools
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmp
+from experiments.helpers import catalogues, targets
+from experiments.helpers.measure import Row, own_scan, seconds
+from jaxmp.catalogues.calibration import LEVELS, band, below
+from jaxmp.diagnostics import ranks
+
+KEY = jax.random.key(0)
+ON_CPU = jax.default_backend() == "cpu"
+
+
+def timed(fn: Callable[[], Any]) -> tuple[Any, float]:
+    """In CPU seconds on a CPU, and by the clock on an accelerator."""
+    clock = time.process_time if ON_CPU else time.perf_counter
+    began = clock()
+    return jax.block_until_ready(fn()), clock() - began
+
+
+def require(is_right: Any, what: str) -> str:
+    if not is_right:
+        raise AssertionError(f"Wrong on {jax.devices()[0].device_kind}: {what}.")
+    return what
+
+
+def clouds() -> list[Row]:
+    """On a Gaussian posterior, whose mean is 0.5 and whose variance is 0.5."""
+    rows, prior = [], jaxmp.Gaussian(jnp.zeros(6), 1.0)
+    for size in (1, 16, 256, 4096, *(() if ON_CPU else (65_536, 1_048_576))):
+        sampler = jaxmp.mpcn(
+            lambda q: -jnp.sum((q - 1) ** 2) / 2, prior, num_proposals=size, rho=0.7
+        )
+        run, steps = own_scan(sampler, jnp.zeros(6), 20_000 if size < 1000 else 2000)
+        draws = np.asarray(run()[1]).T
+        error = (0.5 / sum(ranks.ess(x[None]) for x in draws)) ** 0.5
+        checked = require(abs(draws.mean() - 0.5) < 5 * error, "the mean is the exact one")
+        rows.append(
+            {"case": f"mpCN, p = {size:,}", "a second": steps / seconds(run), "checked": checked}
+        )
+    return rows
+
+
+def paper() -> list[Row]:
+    """The two PDE problems take minutes on a CPU, and so get a limit and a small ESS."""
+    rows = []
+    for name in ("skew_matrix", "advection_diffusion", "stokes_shape"):
+        problem, ess = getattr(jaxmp.problems, name)(), 400 if name == "skew_matrix" else 100
+        result, spent = timed(functools.partial(jaxmp.infer, KEY, problem, ess=ess, max_seconds=70))
+        draws = jax.tree.map(lambda x: x[0, :: max(1, x.shape[1] // 16)], result.draws)
+        if name == "skew_matrix":
+            spread = np.sqrt(targets.SKEW_SECOND_MOMENT / result.ess)
+            gaps = np.abs(result.draws.mean(axis=(0, 1)) - targets.SKEW_MEAN) / spread
+            checked = require(gaps.max() < 5, "the means are the known ones")
+        else:
+            misfit = -2 * np.mean(jax.lax.map(problem.loglikelihood, draws)) / np.size(problem.data)
+            checked = require(misfit < 3, "the draws fit the data to their noise")
+        row = {"case": f"infer, {name}", "s": spent, "ESS": result.ess}
+        rows.append(row | {"status": result.status, "checked": checked})
+    return rows
+
+
+def nuts(model: Callable[..., Any], key: jax.Array, data: jax.Array) -> jax.Array:
+    """Four chains of 300 + 300 steps."""
+
+    def logdensity(z: jax.Array) -> jax.Array:
+        signal, noise = model(z)
+        return -jnp.sum(((data - signal) / noise) ** 2) / 2 - len(data) * jnp.log(noise) - z @ z / 2
+
+    def chain(key: jax.Array) -> jax.Array:
+        keys = jax.random.split(key, 302)
+        warmup = blackjax.window_adaptation(blackjax.nuts, logdensity)
+        (state, tuned), _ = warmup.run(keys[0], jax.random.normal(keys[1], (catalogues.SIZE,)), 300)
+        step = blackjax.nuts(logdensity, **tuned).step
+        return jax.lax.scan(lambda x, key: (step(key, x)[0], x.position), state, keys[2:])[1]
+
+    keys = jax.random.split(key, 4)
+    return jax.lax.map(chain, keys)
+
+
+def beside_nuts(model: Callable[..., Any], data: np.ndarray) -> list[Row]:
+    """In float64, in a loop and under `vmap`. Compiling is left out."""
+    rows, keys, one = [], jax.random.split(KEY, len(data)), functools.partial(nuts, model)
+    ways = {"a loop": lambda *x: jax.lax.map(lambda y: one(*y), x), "vmap": jax.vmap(one)}
+    for name in ways if ON_CPU else ["vmap"]:
+        with jax.enable_x64():
+            program = jax.jit(ways[name]).lower(keys, data).compile()
+            draws, spent = timed(functools.partial(program, keys, data))
+        ess = np.array([min(map(ranks.ess, np.moveaxis(x, 2, 0))) for x in np.asarray(draws)])
+        row = {"case": f"BlackJAX in {name}, {model.__name__}", "sets": len(data)}
+        rows.append(
+            row
+            | {
+                "ms a set": 1000 * spent / len(data),
+                "ESS": np.median(ess),
+                "share over 400": np.mean(ess >= 400),
+            }
+        )
+    return rows
+
+
+def catalogue(model: Callable[..., Any], count: int) -> tuple[Row, Any]:
+    truths, data = catalogues.simulate(model, count)
+    fit = functools.partial(jaxmp.infer_each, KEY, functools.partial(catalogues.problem, model))
+    first = timed(lambda: fit(data[: 1 if ON_CPU else count]))[1]
+    results, spent = timed(lambda: fit(data))
+    draws, table = results.draws.reshape(count, -1, catalogues.SIZE), results.table
+    places = np.linspace(0, draws.shape[1] - 1, LEVELS - 1).astype(int)
+    counts = np.array([below(x) for x in (draws[:, places] < truths[:, None]).sum(axis=1).T])
+    low, high = band(count, 0.001 / catalogues.SIZE)
+    is_right = np.all((low <= counts) & (counts <= high)) and table.converged.mean() >= 0.99
+    row = {"case": f"infer_each, {model.__name__}", "sets": count, "s": first}
+    row |= {"ms a set": 1000 * spent / count, "ESS": table.ess.median()}
+    row |= {"share over 400": np.mean(table.ess >= 400)}
+    return row | {"checked": require(is_right, "99% converge, and the ranks are uniform")}, results
+
+
+def run() -> list[Row]:
+    rows, count = clouds() + paper(), int(os.environ.get("JAXMP_SETS", 300 if ON_CPU else 2000))
+    for model in (catalogues.voxels, catalogues.lines):
+        data = catalogues.simulate(model, count)[1][: 16 if ON_CPU else count]
+        rows += [catalogue(model, count)[0], *beside_nuts(model, data)]
+    return rows

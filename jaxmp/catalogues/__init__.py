@@ -1,0 +1,1 @@
+"""One model fitted to many data sets: `infer_each`, and calibration by simulation."""

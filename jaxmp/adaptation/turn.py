@@ -21,7 +21,7 @@ Matrix = Float[Array, "d d"]
 
 def cost(size: int, num_drivers: int) -> int:
     """The gradients that a fit takes."""
-    return 2 * (size + 1) + (num_drivers + 3) * (WARMUP.turn_probes + 1)
+    return 2 * (size + 1) + (num_drivers + 5) * (WARMUP.turn_probes + 1)
 
 
 def fit(gradients: Gradients, center: Array, spread: Array, num_drivers: int) -> Turn:
@@ -44,11 +44,16 @@ def fit(gradients: Gradients, center: Array, spread: Array, num_drivers: int) ->
 
     here = curvatures(0 * eye[:1], eye)[0]
 
-    # Second differences along draws of the Gaussian estimate the gradient of log det Hessian.
-    ways = step**0.5 * signs @ _inverse_root(here, xp.ones_like(center))
-    found = slopes(xp.concatenate([0 * ways[:1], ways, -ways]))
-    pulls = xp.abs(xp.sum(found[1:] - found[0], axis=0)) / xp.sqrt(xp.abs(xp.diag(here)))
-    candidates = eye[xp.argsort(-pulls)[:num_drivers]]
+    def ranks(ways: Array) -> Array:
+        """Of the coordinates, by how fast each changes the curvature along these ways."""
+        found = slopes(step**0.5 * xp.concatenate([0 * ways[:1], ways, -ways]))
+        return xp.argsort(xp.argsort(-xp.abs(xp.sum(found[1:] - found[0], axis=0)) * widths))
+
+    # Draws of the Gaussian show a scale that acts only on its wide directions. They hide one whose
+    # effects cancel along a curved ridge, as a non-centred one's do: short steps show that.
+    widths = xp.abs(xp.diag(here)) ** -0.5
+    wide, short = ranks(signs @ _inverse_root(here, xp.ones_like(center))), ranks(signs * widths)
+    candidates = eye[xp.argsort(xp.minimum(wide, short))[:num_drivers]]
 
     is_rest = 1 - candidates.sum(axis=0)
     root = _inverse_root(here, is_rest) * is_rest
@@ -56,15 +61,11 @@ def fit(gradients: Gradients, center: Array, spread: Array, num_drivers: int) ->
     probed = curvatures(places, signs @ root)
     effects = xp.linalg.norm((probed[1:] - probed[0]) @ root, axis=(1, 2))
     is_driver = effects > WARMUP.least_effect * effects.max()
-    halvings = WARMUP.precedence ** xp.sum(
-        effects > effects[:, None], axis=1
-    )  # so that no two changes cancel
+    shares = WARMUP.precedence ** xp.sum(effects > effects[:, None], axis=1)  # so none cancel
 
-    place = (is_driver * halvings).astype(dtype) @ places[1:]
-    is_rest, change = (
-        1 - is_driver.astype(dtype) @ candidates,
-        curvatures(place[None], eye)[0] - here,
-    )
+    place = (is_driver * shares).astype(dtype) @ places[1:]
+    change = curvatures(place[None], eye)[0] - here
+    is_rest = 1 - is_driver.astype(dtype) @ candidates
     basis = _eigenvectors(_inverse_root(here, is_rest), change, is_rest) * spread
     basis = basis * xp.exp(-xp.linalg.slogdet(basis)[1] / size)
     return Turn(basis, xp.linalg.inv(basis), xp.asarray(True))

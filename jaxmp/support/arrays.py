@@ -56,9 +56,9 @@ def fori_loop(count: int, step: Callable[[Any, T], T], carry: T) -> T:
 
 
 def each(fn: Callable[[Any], T], rows: PyTree) -> T:
-    """`fn` of each row of a PyTree, stacked."""
+    """`fn` of each row of a PyTree, in turn: batches of LAPACK calls from two chains can hang."""
     if is_in_trace():
-        return jax.vmap(fn)(rows)
+        return jax.lax.map(fn, rows)
     count = len(jax.tree.leaves(rows)[0])
     found = [fn(jax.tree.map(lambda x, i=i: x[i], rows)) for i in range(count)]
     return jax.tree.map(lambda *xs: np.stack(xs), *found)

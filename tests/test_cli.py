@@ -10,6 +10,7 @@ from tests.helpers import python
 pytestmark = pytest.mark.usefixtures("close_figures", "quick_compiling")
 
 
+@pytest.mark.slow
 def test_skew_matrix_with_tempering_and_a_checkpoint(tmp_path, capsys):
     flags = f"skew-matrix --proposals 4 --temperatures 3 --chains 2 --checkpoint {tmp_path}/saved"
     draws = []

@@ -10,6 +10,8 @@ import jaxmp
 from jaxmp import Barker, Gaussian, Metropolis, Prior, fields
 from tests.helpers import KEY, normal
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 PRIOR = Gaussian(np.zeros(2), 1.0)
 mpcn = lambda fn=normal, **o: jaxmp.mpcn(fn, PRIOR, **{"num_proposals": 2} | o)
 walk = lambda fn=normal, **o: jaxmp.random_walk(fn, num_proposals=2, **o)

@@ -19,9 +19,9 @@ from experiments.helpers.measure import (
     temporaries_mb,
 )
 from experiments.helpers.targets import standard_normal
-from jaxmp.chains.executor import compiler_options
 from jaxmp.measures import noise
 from jaxmp.moves import batches
+from jaxmp.support.compiled import for_loops
 
 SIZES = (
     *((p, 100) for p in (1, 100, 1000, 10_000, 1_000_000)),
@@ -78,7 +78,7 @@ def measure(p: int, d: int, precision: str) -> list[Row]:
     n, start = max(2, numbers // (p * d + 3000)), jnp.ones(d)
     sampler = jaxmp.random_walk(standard_normal, num_proposals=p, step_size=d**-0.5)
     variants = {
-        "floor": (floor(p, d, n, compiler_options()), n),
+        "floor": (floor(p, d, n, for_loops()), n),
         "sample": sample(sampler, start, n, keep=False),
         "floor, default vectors": (floor(p, d, n, {}), n),
         "scan over step": own_scan(sampler, start, n),

@@ -175,7 +175,8 @@ def main(argv: list[str] | None = None) -> list[Row]:
             print(line(rows[-1]), flush=True)
         for seed in range(options.seeds):
             for variant, (checkout, method) in variants.items():
-                row = measure(checkout, name, method, seed, vars(options))
+                again = options.again and variant != "against"
+                row = measure(checkout, name, method, seed, vars(options) | {"again": again})
                 rows.append({"problem": name, "variant": variant, "seed": seed} | row)
                 print(line(rows[-1]), flush=True)
                 if options.output:

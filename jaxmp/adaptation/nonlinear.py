@@ -101,12 +101,13 @@ class TransportTuner(NamedTuple):
         return self._with(arrays.where(is_used.any() & is_sound(new), new, old))
 
     def joined(
-        self, clock: Clock, gradients: turn.Gradients | None, turns: Any
+        self, clock: Clock, gradients: turn.Gradients | None, turns: Any, keeps: Any
     ) -> "TransportTuner":
         """With the fit to all chains' draws, which is the same in every chain.
 
         Args:
             turns: whether to spend `gradients` on a new turn.
+            keeps: whether to keep the map, and fit only the Gaussian beneath it.
         """
         xp, old = arrays.namespace(self.window), trees.take(self.dial, 0)
         history = History._make(jax.tree.map(xp.concatenate, self.history[:3]) + self.history[3:])
@@ -115,7 +116,7 @@ class TransportTuner(NamedTuple):
 
         def fitted() -> Preconditioner:
             with jax.default_matmul_precision("highest"):
-                new = arrays.like(_fit(old, history, clock, gradients, turns), self.dial)
+                new = arrays.like(_fit(old, history, clock, gradients, turns, keeps), self.dial)
             return arrays.where(is_sound(trees.take(new, 0)), new, self.dial)
 
         has_draws = history.num_draws(history.since(clock.t // 2)) > WARMUP.fewest_draws
@@ -138,6 +139,7 @@ def _fit(
     clock: Clock,
     gradients: turn.Gradients | None,
     turns: Any,
+    keeps: Any,
 ) -> Preconditioner:
     """The best map under the old turn; or under a new one, if that does much better."""
     assert old.transport is not None
@@ -153,7 +155,7 @@ def _fit(
     def attempt(carry: tuple[Any, _Fit]) -> tuple[Any, _Fit]:  # so that it is compiled once
         i, best = carry
         basis = functools.partial(arrays.cond, turns is not False and i > 0, new_turn, lambda: own)
-        new = arrays.unless_singular(lambda: _under(basis(), old, history, clock), best)
+        new = arrays.unless_singular(lambda: _under(basis(), old, history, clock, keeps), best)
         is_better = (i == 0) | (new.misfit < WARMUP.worth_bending * best.misfit)
         return i + 1, arrays.where(is_better, new, best)
 
@@ -161,7 +163,9 @@ def _fit(
     return arrays.while_loop(lambda carry: carry[0] <= turns, attempt, start)[1].dial
 
 
-def _under(basis: Turn | None, old: Preconditioner, history: History, clock: Clock) -> _Fit:
+def _under(
+    basis: Turn | None, old: Preconditioner, history: History, clock: Clock, keeps: Any
+) -> _Fit:
     """Whichever does best on some held-out draws: no bend, a new one, that refined, or the old one.
 
     They take turns in one loop, so that the Gaussian's fit is compiled once.
@@ -170,11 +174,15 @@ def _under(basis: Turn | None, old: Preconditioner, history: History, clock: Clo
     is_held = is_recent & (history.times >= begin * clock.t) & (history.times < end * clock.t)
     is_used, (x, g), own = is_recent & ~is_held, history.rows, old.transport
     assert own is not None
-    xp, rows = (
-        arrays.namespace(x),
-        (turned(basis, x, back=True), turned(basis, g, back=True, dual=True)),
-    )
-    bent = arrays.like(transport.fit(*rows, is_used, len(own.drivers))._replace(turn=basis), own)
+    xp = arrays.namespace(x)
+
+    def new_map() -> Transport:
+        rows = turned(basis, x, back=True), turned(basis, g, back=True, dual=True)
+        return arrays.like(
+            transport.fit(*rows, is_used, len(own.drivers))._replace(turn=basis), own
+        )
+
+    bent = arrays.cond(keeps, lambda: own, new_map)
     straight = bent._replace(weights=xp.zeros_like(bent.weights))
     last = 2 + WARMUP.refinements * (old.root.size <= WARMUP.most_refined)
 
@@ -202,6 +210,6 @@ def _under(basis: Turn | None, old: Preconditioner, history: History, clock: Clo
         return xp.where((i == 0) | (i == last) | may_gain, i + 1, last), linear, best
 
     failed = _Fit(old, *xp.full(2, xp.inf, x.dtype))
-    start = xp.int32(0), failed, failed
+    start = xp.asarray(keeps * last, xp.int32), failed, failed
     _, linear, best = arrays.while_loop(lambda carry: carry[0] <= last, one_more, start)
     return arrays.where(best.misfit < WARMUP.worth_bending * linear.misfit, best, linear)

@@ -72,15 +72,22 @@ def _alone(tuners: dict[str, Any], clock: Clock) -> dict[str, Any]:
 
 
 def _joined(tuners: dict[str, Any], clock: Clock, gradients: Any) -> dict[str, Any]:
-    """A turn is tried once trajectories are long, whenever it costs less than they have lately."""
-    size, shape, turns = tuners["size"], tuners["shape"], False
-    if "length" in tuners and (old := shape.dial.transport.turn) is not None:
+    """A turn is tried once trajectories are long, whenever it costs less than they have lately.
+
+    A map under which they are as short as a Gaussian's is kept, until the last fit.
+    """
+    size, shape, turns, keeps = tuners["size"], tuners["shape"], False, False
+    if "length" in tuners:
         length = math.e ** _median(tuners["length"].dial.value)[0]
-        cost = turn.cost(shape.dial.root.size, shape.dial.transport.drivers.shape[-1])
-        is_wanted = old.is_used[0] | (length > WARMUP.long_trajectory)
-        turns = is_wanted & (length * shape.window.steps.sum() > cost)
+        keeps = (length < WARMUP.short_trajectory) & clock.is_before(
+            sum(WARMUP.joint_fits[-2:]) / 2
+        )
+        if (old := shape.dial.transport.turn) is not None:
+            cost = turn.cost(shape.dial.root.size, shape.dial.transport.drivers.shape[-1])
+            is_wanted = old.is_used[0] | (length > WARMUP.long_trajectory)
+            turns = is_wanted & ~keeps & (length * shape.window.steps.sum() > cost)
     size = _restarted(size, _median(size.dial.value))
-    return tuners | {"size": size, "shape": shape.joined(clock, gradients, turns)}
+    return tuners | {"size": size, "shape": shape.joined(clock, gradients, turns, keeps)}
 
 
 def _restarted(size: DialTuner, log_step: Array) -> DialTuner:

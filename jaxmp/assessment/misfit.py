@@ -8,13 +8,13 @@ import numpy as np
 import scipy
 from jaxtyping import PyTree
 
-from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.models.complex_numbers import as_real, from_real
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.models.programs import Program, Trace
 from jaxmp.results import predictions
 from jaxmp.results.result import Result
 from jaxmp.support import compiled, trees
+from jaxmp.support.compiled import in_batches
 from jaxmp.support.trees import Position
 
 _MOST_DRAWS, _MOST_NUMBERS, _BATCH = 4000, 2**24, 64

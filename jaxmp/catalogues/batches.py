@@ -25,7 +25,7 @@ class Layout(NamedTuple):
         return self.batch_size * (1 if self.mesh is None else self.mesh.size)
 
 
-@compiled.jit_with(static_argnums=(0, 1))
+@compiled.jit_with(level=1, has_spare_cores=False, static_argnums=(0, 1))
 def program(fn: Callable[..., Any], mesh: Mesh | None, shared: Any, seed: Any, rows: Any) -> Any:
     """`fn(shared, key, *row)` for each row, whose first entry is the place that gives its key."""
 

@@ -152,5 +152,5 @@ def _traced(model_fn: Callable[..., Any], data: PyTree, keep: Any, dtype: np.dty
         jax.eval_shape(jax.grad(lambda z, one: fn((z, one))), white, like)
         has_gradient = True
     with checks.written_in_jax("keep"):
-        shown = Trace(show, (white, like, jax.ShapeDtypeStruct((2,), np.uint32))).whole()
+        shown = Trace(show, (white, like, jax.ShapeDtypeStruct((2,), np.uint32))).whole(False)
     return Family(fn, shown, has_gradient, trees.Unseen(about))

@@ -23,7 +23,7 @@ from jaxmp.results.catalogue import STATUSES
 from jaxmp.support import compiled, conversion
 
 MOST_UNKNOWNS = 24  # that a mixture is tried on
-_EFFORTS = ((1, 0.0), (1, 0.0), (2, 0.0), (4, 0.3), (16, 0.3))  # each round's steps a draw, and ρ
+_EFFORTS = (2, 2, 4, 16, 64)  # each round's steps for a draw
 _LAST_SMALL = 2  # the round after which a mixture gets three times the components
 _R_HAT = 1.01
 _EVIDENCE_ERROR = 0.2  # with more, the fit and the chains hardly overlap
@@ -59,8 +59,8 @@ class Job:
         if self.family.size <= MOST_UNKNOWNS:
             states = dict(self._each(0, stages.approximate, self.family, states))
         rounds = 0
-        for rounds, (thin, rho) in enumerate(_EFFORTS * (self.family.size <= MOST_UNKNOWNS), 1):
-            effort = stages.Effort(np.int32(thin), np.array(rho, self.family.dtype), self.length)
+        for rounds, thin in enumerate(_EFFORTS * (self.family.size <= MOST_UNKNOWNS), 1):
+            effort = stages.Effort(np.int32(thin), self.length)
             found, states, rows = (
                 self._each(rounds, stages.sample, (self.family, effort), states),
                 {},
@@ -126,7 +126,7 @@ class Job:
                 if state is not None and model.prior.is_invertible:
                     white = state.points[:: len(state.points) // (2 * stages.CHAINS)]
                     prior = conversion.converted(model.prior, self.family.dtype)
-                    starts = compiled.brief(_points)(prior, white)
+                    starts = compiled.at_rows(prior.point, len(white), white)
                 options: Any = {"starts": starts, "keep_outputs": False, "dtype": self.family.dtype}
                 result = infer(key, model, ess=_MARGIN * self.ess, progress=False, **options)
             draws = jax.tree.map(self._as_chains, result.draws)
@@ -153,20 +153,13 @@ class Job:
         return x.reshape(-1, *x.shape[2:])[rows].reshape(stages.CHAINS, self.length, *x.shape[2:])
 
 
-def _points(prior: Any, white: Any) -> PyTree:
-    return jax.vmap(prior.point)(white)
-
-
 def _summary(leaves: list[np.ndarray]) -> np.ndarray:
     """The catalogue's statistics, with a row for each scalar."""
     columns = np.concatenate([x.reshape(*x.shape[:2], -1).T for x in leaves], dtype=float).mT
     flat = columns.reshape(len(columns), -1)
     with np.errstate(all="ignore"):
-        is_moving = np.ptp(flat, axis=1) > 0
-        spread = np.where(np.ptp(flat, axis=1) == 0, 0, flat.std(axis=1, ddof=1))
-        mixing = [
-            (ranks.ess(x), ranks.r_hat(x)) if y else (math.nan,) * 2
-            for x, y in zip(columns, is_moving, strict=True)
-        ]
+        is_fixed = np.ptp(flat, axis=1) == 0
+        spread = np.where(is_fixed, 0, flat.std(axis=1, ddof=1))
+        mixing = np.where(spread > 0, ranks.ess_and_r_hat(columns), math.nan)
         quantiles = np.quantile(flat, [0.05, 0.5, 0.95], axis=1)
-        return np.column_stack([flat.mean(axis=1), spread, *quantiles, mixing])
+        return np.column_stack([flat.mean(axis=1), spread, *quantiles, *mixing])

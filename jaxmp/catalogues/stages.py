@@ -15,7 +15,7 @@ from jaxmp.combinators import smc_weights
 from jaxmp.combinators.smc import smc
 from jaxmp.measures import noise
 from jaxmp.measures.gaussian import Gaussian
-from jaxmp.moves.selection import usable
+from jaxmp.moves.selection import in_turn, usable
 from jaxmp.samplers.pcn import pcn
 from jaxmp.support import precision, trees
 
@@ -51,21 +51,15 @@ class Draws(NamedTuple):
 
 
 class Effort(eqx.Module):
-    """A chain stores `length` draws, each after `thin` steps of pCN with this `rho`."""
+    """A chain stores `length` draws, each after `thin` steps."""
 
     thin: Any
-    rho: Any
     length: int = eqx.field(static=True)
 
 
 def num_points(family: Family) -> int:
     """Of a sample that a refit reads. The search evaluates twice as many at once."""
     return _POINTS * _PARTICLES * math.ceil(family.size / 6)
-
-
-def _kernel(family: Family, data: PyTree, fit: Fit | None, rho: Any) -> Any:
-    prior = Gaussian(jnp.zeros(family.size, family.dtype), 1.0)
-    return pcn(lambda z: family.loglikelihood((z, data)), prior, rho=rho, reference=fit)
 
 
 def _weigh(family: Family, data: PyTree, points: Array) -> Array:
@@ -76,9 +70,11 @@ def _weigh(family: Family, data: PyTree, points: Array) -> Array:
 def approximate(family: Family, key: PRNGKeyArray, data: PyTree) -> Approximation:
     """Tempered SMC, whose moves are pCN around a mixture that follows the particles."""
     count = num_points(family) // _POINTS
+    prior = Gaussian(jnp.zeros(family.size, family.dtype), 1.0)
 
     def tempering(fit: Fit | None) -> Any:
-        return smc(_kernel(family, data, fit, _RHO), num_particles=count, num_moves=_MOVES)
+        kernel = pcn(lambda z: family.loglikelihood((z, data)), prior, rho=_RHO, reference=fit)
+        return smc(kernel, num_particles=count, num_moves=_MOVES)
 
     def stage(carry: Any) -> Any:
         k, state, fit = carry
@@ -193,28 +189,20 @@ def sample(
         heaviest = jax.lax.top_k(logs[:count], count // (2 * _REFITS))[1]
         places = k * len(heaviest) + jnp.arange(len(heaviest))
         kept = (x[count:].at[places].set(x[heaviest]) for x in (points, values))
-        return Approximation(fit, next(kept), next(kept), 0), old.fit, logs[:count], points[rows]
+        starts = points[rows], values[rows]
+        return Approximation(fit, next(kept), next(kept), 0), old.fit, logs[:count], starts
 
-    carry = before._replace(num_evaluations=0), before.fit, values, points[:CHAINS]
+    carry = (
+        before._replace(num_evaluations=0),
+        before.fit,
+        values,
+        (points[:CHAINS], values[:CHAINS]),
+    )
     (fit, *_), source, fresh, starts = jax.lax.fori_loop(0, _REFITS, improve, carry)
-    kernel, length = _kernel(family, data, fit, effort.rho), _WARMUP + effort.length
-
-    def chain(key: PRNGKeyArray, start: Array) -> Any:
-        def draw(state: Any, i: Array) -> Any:
-            def step(k: Array, carry: Any) -> Any:
-                state, info = kernel.step(noise.subkey(key, i * effort.thin + k), carry[0])
-                return state, carry[1] + info.acceptance_rate / effort.thin
-
-            state, rate = jax.lax.fori_loop(0, effort.thin, step, (state, jnp.zeros_like(start[0])))
-            return state, (state.position, state.logdensity, rate)
-
-        path = jax.lax.scan(draw, kernel.init(start), jnp.arange(length))[1]
-        return trees.take(path, slice(_WARMUP, None))
-
-    keys = jax.random.split(noise.subkey(key, 0), (CHAINS, 1 + effort.length))
-    z, heights, rates = jax.vmap(chain)(keys[:, 0], starts)
+    z, heights, rates = _chains(family, effort, noise.subkey(key, 0), data, fit, starts)
+    keys = jax.random.split(noise.subkey(key, 3), (CHAINS, effort.length))
     show = jax.vmap(jax.vmap(lambda z, key: family.show((z, data, key))))
-    shown, constant = show(z, jax.random.key_data(keys[:, 1:]))
+    shown, constant = show(z, jax.random.key_data(keys))
     posterior = jax.vmap(source.log_weights_of)(z, heights)
     rows = jnp.linspace(heights.size - 1, 0, count).astype(int)
     kept = z.reshape(heights.size, -1)[rows], heights.ravel()[rows]
@@ -223,7 +211,36 @@ def sample(
         + searched
         + len(near)
         + _REFITS * count
-        + CHAINS * (1 + length * effort.thin)
+        + CHAINS * (_WARMUP + effort.length) * effort.thin
     )
-    draws = Draws(shown, rates.mean(axis=1), fresh, posterior, constant[0, 0], surprise)
+    draws = Draws(shown, rates, fresh, posterior, constant[0, 0], surprise)
     return Approximation(fit, *kept, work), draws
+
+
+def _chains(
+    family: Family, effort: Effort, key: PRNGKeyArray, data: PyTree, fit: Fit, starts: Any
+) -> tuple[Array, Array, Array]:
+    """The draws, log likelihoods and acceptance rates of independence samplers.
+
+    Their proposals do not depend on the chain, so a whole block of them is weighed at once.
+    """
+    shape = CHAINS, _WARMUP + effort.length
+
+    def block(k: Array, carry: Any) -> Any:
+        here, draws, rate = carry
+        new = fit.sample(noise.subkey(key, k), shape)
+        values = _weigh(family, data, new.reshape(-1, family.size)).reshape(shape)
+        cloud = jax.vmap(trees.prepend)(here, (new, values))
+        logs = jax.vmap(fit.log_weights_of)(*cloud)
+        uniforms = noise.uniform(key, -1 - k, math.prod(shape), family.dtype).reshape(shape)
+        indices, rates = jax.vmap(in_turn)(uniforms, logs[:, 0], logs[:, 1:])
+        path = trees.take(cloud, (jnp.arange(CHAINS)[:, None], indices))
+        steps = (_WARMUP + 1 + jnp.arange(effort.length)) * effort.thin - 1 - k * shape[1]
+        found = trees.take(path, (slice(None), jnp.clip(steps, 0, shape[1] - 1)))
+        draws = jax.vmap(jax.vmap(trees.where), (None, 0, 0))(steps >= 0, found, draws)
+        return trees.take(path, np.s_[:, -1]), draws, rate + rates.mean(axis=1) / effort.thin
+
+    room = jax.tree.map(lambda x: jnp.repeat(x[:, None], effort.length, axis=1), starts)
+    carry = starts, room, jnp.zeros(CHAINS, family.dtype)
+    _, draws, rate = jax.lax.fori_loop(0, effort.thin, block, carry)
+    return *draws, rate

@@ -33,18 +33,6 @@ _SCORED = 16  # rows at once, of the gradients that warm-up asks for
 
 
 @functools.cache
-def compiler_options(has_spare_cores: bool = True) -> dict[str, Any]:
-    """Use 512-bit vectors where a CPU has them: XLA stops at 256 unless told.
-
-    With a chain on every core, to share out each kernel among threads only costs time.
-    """
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if not has_spare_cores:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return compiled.if_known(options)
-
-
-@functools.cache
 def _compiled(
     fn: Callable[..., Any], is_batched: bool, has_spare_cores: bool, is_quick: bool
 ) -> Any:
@@ -52,8 +40,7 @@ def _compiled(
         with accelerator.side_by_side(len(chains.key_data)):
             return jax.vmap(lambda chain: fn(job, chain, *args), axis_name=_AXIS)(chains)
 
-    options = compiler_options(has_spare_cores) | (compiled.quickly(1) if is_quick else {})
-    return compiled.jit(batched if is_batched else fn, compiler_options=options)
+    return compiled.jit(batched if is_batched else fn, 1 if is_quick else None, has_spare_cores)
 
 
 @compiled.jit
@@ -129,7 +116,7 @@ class Engine:
             num_lanes = num_chains if num_chains <= max(_MOST_THREADS, cores) else cores
         self._is_batched = num_lanes < num_chains
         self._has_spare_cores = num_lanes == 1 or num_lanes < cores
-        self._is_quick = job.is_short and _written(step.jaxpr.jaxpr) <= _CHEAP
+        self._is_quick = job.is_quick and _written(step.jaxpr.jaxpr) <= _CHEAP
         edges = np.linspace(0, num_chains, num_lanes + 1).astype(int)
         self._lanes = list(map(slice, edges, edges[1:]) if self._is_batched else edges[:-1])
         self._threads = ThreadPoolExecutor(num_lanes, thread_name_prefix="jaxmp")
@@ -201,9 +188,9 @@ class Engine:
         return chains._replace(state=states, tuners=tuners), work
 
     def _own_gradients(self, rows: np.ndarray) -> tuple[np.ndarray, Work]:
-        padded = np.resize(rows, (-(-len(rows) // _SCORED), _SCORED, rows.shape[1]))
-        found = np.concatenate([host.run(_scores, self.job, batch) for batch in padded])
-        return found[: len(rows)], Work(len(found), len(padded))
+        rounds = -(-len(rows) // _SCORED)
+        found = compiled.in_batches(lambda x: host.run(_scores, self.job, x), _SCORED, rows)
+        return found, Work(rounds * _SCORED, rounds)
 
     def run(self, fn: Callable[..., Any], chains: Chain, *args: int) -> PyTree:
         def call(lane: Any) -> PyTree:

@@ -68,10 +68,11 @@ class Job(eqx.Module):
     lookahead: int | None = eqx.field(static=True, default=None)
     axis: str | None = eqx.field(static=True, default=None)  # of the `vmap` over chains, if any
     adapt: Any = eqx.field(static=True, default=True)  # as for `sample`
+    is_quick: bool = eqx.field(static=True, default=False)  # to compile, as it will not run long
 
     @property
     def is_short(self) -> bool:
-        """Whether it takes less time to run than to compile. Then `draw` does its warm-up too."""
+        """Whether its warm-up is too short to be worth a program. Then `draw` does that too."""
         return self.adapt == "nonlinear"
 
     def frozen(self, chain: Chain) -> Sampler:

@@ -109,11 +109,14 @@ def sample(
     return result.replace(warnings=tuple(messages))
 
 
-def make_job(sampler: Any, keep: Any, thin: int, lookahead: int | None, adapt: Any) -> Job:
+def make_job(
+    sampler: Any, keep: Any, thin: int, lookahead: int | None, adapt: Any, is_quick: bool = False
+) -> Job:
     kept = None if keep is False else trees.as_optional_function("keep", keep)
     if lookahead is not None:
         lookahead, _ = checks.count("lookahead", lookahead), core(sampler)
-    return Job(sampler, kept, keep is not False, thin, 1, None, lookahead, adapt=adapt)
+    options = {"adapt": adapt, "is_quick": is_quick or adapt == "nonlinear"}
+    return Job(sampler, kept, keep is not False, thin, 1, None, lookahead, **options)
 
 
 class Order(NamedTuple):

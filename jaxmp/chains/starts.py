@@ -97,7 +97,7 @@ def plan_start(
     key: PRNGKeyArray, job: Job, positions: Position | None, num_chains: int, adapts: bool
 ) -> tuple[Lowered, Chain]:
     """What `start_chains` must compile, and zeros in the shapes that it will return."""
-    lowered = _starter(job.is_short).lower(
+    lowered = _starter(job.is_quick).lower(
         key, job, positions, np.zeros(num_chains, np.int32), adapts
     )
     return lowered, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info[0])
@@ -111,7 +111,7 @@ def start_chains(
     while True:
         attempts = int(tries.max()) + 1
         chains, each = jax.tree.map(
-            np.asarray, host.run(_starter(job.is_short), key, job, positions, tries, adapts)
+            np.asarray, host.run(_starter(job.is_quick), key, job, positions, tries, adapts)
         )
         has_none = ~np.isfinite(chains.state.logdensity)
         if not has_none.any():
@@ -128,8 +128,8 @@ def start_chains(
 
 
 @functools.cache
-def _starter(is_short: bool) -> compiled.jit:
-    return (compiled.brief if is_short else compiled.jit)(_start, static_argnames="adapts")
+def _starter(is_quick: bool) -> compiled.jit:
+    return (compiled.brief if is_quick else compiled.jit)(_start, static_argnames="adapts")
 
 
 def _start(

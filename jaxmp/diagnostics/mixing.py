@@ -90,8 +90,8 @@ def _by_ranks(x: np.ndarray, rough_ess: float) -> tuple[float, float]:
     if x.shape[1] < 4 or not np.isfinite(x).all():
         return np.nan, np.inf
     with np.errstate(all="ignore"):
-        r_hat = ranks.r_hat(x) if len(x) > 1 else 1.0
-        return ranks.ess(x), np.inf if np.isnan(r_hat) else r_hat
+        ess, r_hat = ranks.ess_and_r_hat(x)
+    return ess, 1.0 if len(x) == 1 else np.inf if np.isnan(r_hat) else r_hat
 
 
 def column(draws: PyTree, index: int) -> tuple[str, np.ndarray] | None:

@@ -162,7 +162,7 @@ def _value(fn: LogDensity, prior: WhiteNoiseMap, z: jax.Array) -> jax.Array:
     return evaluate(fn, prior.point(z))
 
 
-@compiled.jit_with(static_argnames=("gradient", "mesh", "stamp"))
+@compiled.jit_with(level=1, static_argnames=("gradient", "mesh", "stamp"))
 def _batch(
     fn: LogDensity,
     prior: WhiteNoiseMap,

@@ -23,16 +23,17 @@ from jaxmp.diagnostics.batch_means import Batches
 from jaxmp.fitting.emulation import evidence
 from jaxmp.fitting.emulation.annealing import NUM_PARTICLES, Annealer, Cloud
 from jaxmp.fitting.emulation.archive import BATCH
-from jaxmp.fitting.emulation.kernel import Jumps, Path, jump
+from jaxmp.fitting.emulation.kernel import Path
 from jaxmp.fitting.emulation.rounds import Rounds, complete
 from jaxmp.fitting.emulation.state import Chains, Learning
 from jaxmp.fitting.emulation.subchains import walk
-from jaxmp.fitting.emulation.tables import in_batches
+from jaxmp.moves.selection import in_turn
 from jaxmp.support import compiled, trees
+from jaxmp.support.compiled import in_batches
 
 NUM_CHAINS = 4
 DEFENSIVE = 0.02  # of the proposals, which come from heavy tails and not from the emulator
-_SWEEPS, _TRAJECTORIES = 20, 4  # of a long subchain, which must forget its start even on a ridge
+_TRAJECTORIES = 4  # of a long subchain among many unknowns, which must forget its start
 _WIDEST = 1.5  # spread of the log weights at which long subchains are accepted as often as short
 _RATE, _WARMUP = 0.25, 24  # their acceptance rate, as a random walk's, and the rounds that tune it
 _MOST_BYTES = 2**29  # of the draws, which are thinned to fit
@@ -56,8 +57,10 @@ class Correction(Task[Chains]):
         is_short &= held_out is None or held_out.spread > _WIDEST
         cloud = annealer.refined(cloud) if archive.space.is_few else cloud
         log_mass = evidence.importance(annealer, cloud)
-        subchain = annealer.subchain(cloud, 1, log_mass[0] + math.log(DEFENSIVE))
-        end, _ = jax.device_get(walk(subchain, _key(rng), cloud.u))
+        subchain = annealer.subchain(
+            cloud._replace(is_thin=False), 1, log_mass[0] + math.log(DEFENSIVE)
+        )
+        end, _ = walk(subchain, _key(rng), cloud.u)
         chosen = rng.choice(NUM_PARTICLES, size, replace=size > NUM_PARTICLES)
         white = np.asarray(complete(archive.space, _key(rng), end.u[chosen]))
         gaps = np.nan_to_num(archive.run(white).loglikelihoods, nan=-np.inf, neginf=-np.inf)
@@ -86,8 +89,10 @@ class Correction(Task[Chains]):
     def path(self, state: Chains) -> Path:
         space, cloud = self.rounds.archive.space, state.cloud
         floor, dtype = state.log_mass[0] + math.log(DEFENSIVE), space.prior.dtype
+        # The particles do not show a chain that sticks in a tail, where only pCN would.
+        sweeps = cloud.sweeps if cloud.is_thin else 2 * cloud.sweeps + 2
         subchain = self._annealer().subchain(
-            cloud, _SWEEPS if space.is_few else _TRAJECTORIES, floor
+            cloud, sweeps if space.is_few else _TRAJECTORIES, floor
         )
         rho = 0.0
         if not math.isnan(state.stride):
@@ -104,8 +109,8 @@ class Correction(Task[Chains]):
         So a slow run holds up no worker, and no draw depends on how long a run took.
         """
         archive, rng, count = self.rounds.archive, self._annealer().rng, len(state.white)
-        path, keys = self.path(state), (_key(rng), _key(rng))
-        white, emulated = jax.device_get(_clouds(path, keys[0], state.white))
+        white, emulated = _clouds(path := self.path(state), rng, state.white)
+        uniforms = 1 - rng.random(emulated.shape)
         halves = np.split(np.arange(count), 2 if archive.workers else 1)
         gaps, made, size = np.zeros(emulated.shape), [], emulated.size
         is_due = state.places.size + size >= max(state.next_look, self.rounds.ess, 2 * BATCH)
@@ -116,12 +121,12 @@ class Correction(Task[Chains]):
             made.append(archive.made(np.concatenate(white[half])))
             values = np.nan_to_num(made[-1].loglikelihoods, nan=-np.inf, neginf=-np.inf)
             gaps[half] = values.reshape(len(half), -1) - emulated[half]
-            indices, rates = jax.device_get(_jumps(keys[1], state.gaps, gaps))
+            indices, rates = jax.device_get(_jumps(uniforms, state.gaps, gaps))
             last = indices[:, -1]
             ends = np.where(last[:, None] > 0, white[np.arange(count), last - 1], state.white)
             if archive.workers and not may_end and not state.num_warmup:
-                ahead = _clouds(path, _key(self._annealer(size).rng), ends)[0]
-                archive.start(np.concatenate(np.asarray(ahead)[half]))
+                ahead = _clouds(path, self._annealer(size).rng, ends)[0]
+                archive.start(np.concatenate(ahead[half]))
         archive.add_round(jax.tree.map(lambda *parts: np.concatenate(parts), *made))
 
         def visited(before: np.ndarray, proposed: np.ndarray) -> np.ndarray:
@@ -228,14 +233,13 @@ def _key(rng: np.random.Generator) -> PRNGKeyArray:
     return jax.random.key(rng.integers(2**31))
 
 
-@compiled.jit
-def _clouds(path: Path, key: PRNGKeyArray, white: Array) -> tuple[Array, Array]:
-    return jax.vmap(path.cloud)(jax.random.split(key, len(white)), white)
+def _clouds(path: Path, rng: np.random.Generator, white: np.ndarray) -> tuple[Any, Any]:
+    return jax.device_get(path.clouds([_key(rng) for _ in range(4)], white))
 
 
-@compiled.jit
-def _jumps(key: PRNGKeyArray, here: Array, there: Array) -> Jumps:
-    return jax.vmap(jump)(jax.random.split(key, len(here)), here, there)
+@compiled.brief
+def _jumps(uniforms: Array, here: Array, there: Array) -> tuple[Array, Array]:
+    return jax.vmap(in_turn)(uniforms, here, there)
 
 
 def _kept(keep: Any, parameters: PyTree) -> PyTree:

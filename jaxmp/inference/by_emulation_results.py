@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxmp.diagnostics import advice
 from jaxmp.diagnostics.batch_means import Batches
 from jaxmp.diagnostics.mixing import Worst
+from jaxmp.fitting.bridge import Bridge, bridge
 from jaxmp.fitting.emulation import evidence
 from jaxmp.fitting.emulation.annealing import Annealer
 from jaxmp.fitting.emulation.archive import Archive
@@ -33,6 +34,7 @@ from jaxmp.support.densities import log_normaliser
 def method(rounds: Rounds, learning: Learning, chains: Chains) -> str:
     efficiency = Emulator(rounds.archive, learning).efficiency
     line = f"delayed acceptance on an emulator of efficiency {efficiency:.2g}"
+    line += ", by surface_hmc on a thin ridge" * bool(chains.cloud.is_thin)
     if len(chains.white) > NUM_CHAINS:
         line += f", with {len(chains.white)} short chains laid end to end in {NUM_CHAINS}"
     return line
@@ -76,7 +78,8 @@ def exact(request: Request, task: Correction, chains: Chains) -> Result:
     annealer = Annealer(np.random.default_rng(0), archive.space, task.learning.trained.surrogate)
     ess = float(np.clip(chains.ess, 1, chains.places.size))
     errors = chains.errors[np.isfinite(chains.errors)].astype(float)
-    correction = evidence.bridge(chains.tests, errors, ess) if errors.size else np.full(2, np.nan)
+    ratio = bridge(chains.tests, errors, ess) if errors.size else Bridge(*[math.nan] * 3)
+    correction = np.array([ratio.log, ratio.error**2])
     correction[0] += log_normaliser(request.loglikelihood_fn) + math.log1p(DEFENSIVE)
     total = _evidence(annealer, chains.log_mass, correction)
 
@@ -178,7 +181,9 @@ def _modes(annealer: Annealer, chains: Chains, inputs: Any, places: np.ndarray, 
     """`hits` counts the distinct true runs among a mode's draws."""
     labels = np.zeros(places.size, int)
     if annealer.space.is_few and annealer.space.standard is None:
-        labels = evidence.modes(annealer, chains.cloud, inputs[places.ravel()])
+        labels = evidence.modes(
+            annealer, chains.cloud, annealer.space.coordinates(inputs[places.ravel()])
+        )
     mass = np.bincount(labels) / labels.size
     hits = np.bincount(labels[np.unique(places, return_index=True)[1]], minlength=len(mass))
     mass, hits = mass[hits > 0], hits[hits > 0]

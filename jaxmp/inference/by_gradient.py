@@ -36,8 +36,11 @@ _TINY = 8  # and up to which it takes half the time, most of which is compiling
 
 
 def suits(request: Request) -> bool:
-    """An angle is the direction of two numbers: its peak is a cone, at whose tip HMC diverges."""
-    fewest = _SMALL if request.prior.circles else _TINY
+    """An angle is the direction of two numbers: its peak is a cone, at whose tip HMC diverges.
+
+    Under a flat prior the posterior may lie further from its stand-in than annealing can go.
+    """
+    fewest = _SMALL if request.prior.circles else _TINY if request.prior.is_proper else 0
     return request.has_gradient and request.prior.white_size > fewest
 
 
@@ -61,7 +64,7 @@ def run(key: PRNGKeyArray, request: Request) -> Result:
     if summits.is_single:
         result, later = _one_mode(keys[1:], searched, summits)
     else:
-        result, later = by_surface.attempt(keys[1], searched, summits)
+        result, later = by_surface.attempt(keys[1], searched, summits.high)
     if result is None:
         since = np.subtract(later.spent, searched.spent)
         return by_learning.run(key, request.after(*since), summits)
@@ -127,7 +130,9 @@ def _chains(key: PRNGKeyArray, request: Request, starts: Any, summits: Summits) 
         return adopted(key, request, whole._replace(is_final=True), earlier)
     result = draw(key, request, plan, "hmc")
     if _needs_more(request, result):
-        found, later = by_surface.attempt(jax.random.fold_in(key, 3), request.at(result), summits)
+        found, later = by_surface.attempt(
+            jax.random.fold_in(key, 3), request.at(result), summits.high
+        )
         if found is not None:
             return found
         result = result.replace(num_evaluations=later.spent[0], num_rounds=later.spent[1])
@@ -161,10 +166,10 @@ def _has_diverged(result: Result) -> bool:
 def _starts(
     key: PRNGKeyArray, request: Request, likelihood: Likelihood, summits: Summits
 ) -> np.ndarray:
-    """Chains start where the best climb ended, on its ridge, at guesses or near the prior's centre.
+    """Chains start at the mode, on its ridge, at guesses or near the prior's centre.
 
-    That end may lie down the neck of a funnel, and the centre may be too far away to arrive from.
-    So half of the chains first climb to about the typical set. Warm-up keeps those with the mass.
+    The centre may be too far away to arrive from, so half of the chains first climb to about the
+    typical set. A climb may go down the neck of a funnel. Warm-up keeps the chains with the mass.
     """
     count = _num_chains(request)
     rng = np.random.default_rng(noise.seed(key))
@@ -178,7 +183,7 @@ def _starts(
         points[-len(request.starts) :] = request.starts[:count]
     values, gradients = likelihood.with_gradients(points)
     is_sound = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
-    if request.earlier is None:
+    if request.earlier is None and summits.is_summit[0]:
         is_sound[0] = False
     return np.where(is_sound[:, None], points, summits.white[0]).astype(likelihood.dtype)
 

@@ -9,17 +9,20 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.modes import climbing
-from jaxmp.fitting.modes.summits import Summits
+from jaxmp.fitting.spacing import furthest
 from jaxmp.inference.drawing import Ending, Plan, draw
 from jaxmp.inference.request import Request
 from jaxmp.measures import noise, student
 from jaxmp.models.inverse import InverseProblem
+from jaxmp.models.programs import Program, Trace
 from jaxmp.results.result import Result
 from jaxmp.samplers.hmc.lifted import surface_hmc
+from jaxmp.samplers.hmc.surface import Derivatives
 from jaxmp.support import compiled, host, trees
 
 _NUM_CHAINS, _NUM_WARMUP = 4, 50  # there is only a step size to tune
 _MOST_CHAINS, _NUM_PROBES = 8, 16
+_CLIMB = 40  # steps, which bring a start to the ridge if not to its top
 _JACOBIANS, _RUNS = 12, 70  # for an effective draw on the surface, whatever the noise
 _GRADIENTS = 30  # for one of ordinary HMC, at least, for each width by which the ridge bends
 _THIN = 12  # widths, within which a mixture follows the ridge, and gives the evidence too
@@ -27,18 +30,26 @@ _MOST_ENTRIES = 2**20  # of a Jacobian, which each step factorises
 _TRIAL_ESS, _TRIAL_R_HAT = 100, 1.1  # at which chains from distant summits have met
 
 
-def attempt(key: PRNGKeyArray, request: Request, summits: Summits) -> tuple[Result | None, Request]:
+def attempt(
+    key: PRNGKeyArray, request: Request, points: np.ndarray
+) -> tuple[Result | None, Request]:
     """The draws, if the surface pays and its chains meet; and the request with that work done.
 
     Climbs stall on such a ridge, at summits that are one mode if chains pass between them.
+
+    Args:
+        points: rows of white noise on the ridge, the best first.
     """
-    sampler, cost, request = _kernel(key, request, summits)
+    sampler, cost, request = _kernel(key, request, points)
     if sampler is None:
         return None, request
-    starts = _far_apart(summits).astype(request.prior.dtype)
+    starts = points[furthest(points, min(len(points), _MOST_CHAINS))]
+    starts = starts[np.arange(max(len(starts), _NUM_CHAINS)) % len(starts)].astype(
+        request.prior.dtype
+    )
     method = f"surface_hmc, with {len(starts)} chains on a thin ridge"
     plan = Plan(sampler, method, starts, _NUM_WARMUP, True, cost // 2, is_traced=False)
-    limit = request.spent.evaluations + cost * _TRIAL_ESS * len(starts)
+    limit = request.spent.evaluations + _trial_cost(cost, len(starts))
     trial = request.replace(ess=_TRIAL_ESS, r_hat=_TRIAL_R_HAT, keep=None, max_evaluations=limit)
     first = draw(key, trial, plan, f"surface-{request.spent.evaluations}")
     if first.is_complete and first.status != Ending.CONVERGED:
@@ -49,51 +60,71 @@ def attempt(key: PRNGKeyArray, request: Request, summits: Summits) -> tuple[Resu
     return draw(jax.random.fold_in(key, 1), request.at(first), plan, name), request
 
 
-def _kernel(key: PRNGKeyArray, request: Request, summits: Summits) -> tuple[Any, int, Request]:
-    """The kernel and its evaluations for an effective draw, if ordinary HMC would take more."""
+def _trial_cost(cost: int, num_chains: int) -> int:
+    """Warm-up, and ten times the expected cost of the draws: a sharp bend turns many steps back."""
+    return cost * (2 * _NUM_WARMUP * num_chains + 10 * _TRIAL_ESS)
+
+
+def is_likely(rng: np.random.Generator, request: Request, model: Likelihood, limit: float) -> bool:
+    """Whether a short climb ends on such a ridge. Annealing would be slow to fail there."""
+    passes = trees.size(request.model.data) * 2 + model.size if _may_have_one(request) else math.inf
+    has_room = model.can_afford(_NUM_CHAINS * (_CLIMB + 1) + 2 * _NUM_PROBES, True, limit - passes)
+    if not has_room:
+        return False
+    starts = rng.standard_normal((_NUM_CHAINS, model.size))
+    top = climbing.uphill(rng, model, starts, _CLIMB, limit - passes - 2 * _NUM_PROBES)
+    return _bend(rng, request, model, top) > _THIN
+
+
+def _may_have_one(request: Request) -> bool:
     model, size = request.model, request.prior.white_size
     misfit = model.misfit(False) if isinstance(model, InverseProblem) else None
-    if misfit is None or not len(summits) or request.prior.circles:
+    if misfit is None or request.prior.circles or not request.has_gradient:
+        return False
+    return size > 1 and size * trees.size(misfit.data) <= _MOST_ENTRIES
+
+
+def _kernel(key: PRNGKeyArray, request: Request, points: np.ndarray) -> tuple[Any, int, Request]:
+    """The kernel and its evaluations for an effective draw, if ordinary HMC would take more."""
+    if not (len(points) and _may_have_one(request)):
         return None, 0, request
-    if size * trees.size(misfit.data) > _MOST_ENTRIES:
-        return None, 0, request
-    sampler: Any = surface_hmc(model)
+    sampler: Any = surface_hmc(request.model)
     cost, likelihood = _JACOBIANS * sampler.core.passes + _RUNS, request.likelihood()
-    if request.evaluations_left < cost * _TRIAL_ESS * (_MOST_CHAINS + _NUM_CHAINS):
+    if request.evaluations_left < 1.5 * _trial_cost(cost, _MOST_CHAINS):
         return None, 0, request
-    bend = _bend(np.random.default_rng(noise.seed(key)), likelihood, sampler.core, summits)
+    bend = _bend(np.random.default_rng(noise.seed(key)), request, likelihood, points[0])
     pays = bend > max(_THIN, cost / _GRADIENTS)
     return sampler if pays else None, cost, request.after(*likelihood.tally[:2])
 
 
-def _bend(rng: np.random.Generator, likelihood: Likelihood, kernel: Any, summits: Summits) -> float:
+def _bend(rng: np.random.Generator, request: Request, model: Likelihood, top: np.ndarray) -> float:
     """By how many of its own widths the ridge leaves the draws of a Gauss-Newton fit."""
-    top = summits.white[0]
-    slopes = np.asarray(host.run(_jacobian, kernel, top), float)
-    likelihood.count(kernel.passes, 1, 0)
+    misfit, z = request.model.misfit(False), top.astype(model.dtype)
+
+    def whitened(y: Array, misfit: Any, prior: Any) -> Array:
+        return misfit.whiten(prior.point(y[0]), misfit.residuals(prior.point(y[1])))
+
+    program = Trace(whitened, trees.shapes((z, z)), misfit, request.prior).whole()
+    try:
+        slopes, passes = host.run(_jacobian, program, z, len(z) <= trees.size(misfit.data))
+    except (TypeError, ValueError, NotImplementedError):  # an adjoint has no forward mode
+        slopes, passes = host.run(_jacobian, program, z, False)
+    model.count(int(passes), 1, 0)
     if not np.isfinite(slopes).all():
         return 0
-    _, strengths, directions = np.linalg.svd(slopes, full_matrices=False)
+    _, strengths, directions = np.linalg.svd(np.asarray(slopes, float), full_matrices=False)
     fit = student.proposal(top, directions, (1 + strengths**2) ** -0.5)
-    white = rng.standard_normal((_NUM_PROBES, len(top)))
-    falls = summits.logdensity[0] - climbing.landscape_of(likelihood, True)(fit.color(white, 1))[0]
-    excess = (2 * falls - np.sum(white**2, axis=1))[np.isfinite(falls)]
+    white = rng.standard_normal((_NUM_PROBES - 1, len(top)))
+    probes = fit.color(np.vstack([0 * top, white, -white]), 1)  # a slope at the top cancels
+    heights = climbing.landscape_of(model, True)(probes)[0]
+    with np.errstate(invalid="ignore"):
+        excess = 2 * heights[0] - heights[1:].reshape(2, -1).sum(axis=0) - np.sum(white**2, axis=1)
+    excess = excess[np.isfinite(excess)]
     return math.sqrt(max(np.median(excess), 0)) if len(excess) else 0
 
 
-@compiled.jit
-def _jacobian(kernel: Any, z: Array) -> Array:
-    misfit, point = kernel.misfit, kernel.logdensity_fn.prior.point
-    whitened = lambda y: misfit.whiten(point(z), misfit.residuals(point(y)))  # noqa: E731
-    return kernel.derivatives.jacobian(whitened, z)[0]
-
-
-def _far_apart(summits: Summits) -> np.ndarray:
-    """The highest end, and then each time the one that is furthest from those taken."""
-    ends = summits.search.ends
-    points = ends.position[ends.height > ends.floor]
-    taken, gaps = [], np.full(len(points), np.inf)
-    for _ in range(min(len(points), _MOST_CHAINS)):
-        taken.append(points[gaps.argmax()])
-        gaps = np.minimum(gaps, np.sum((points - taken[-1]) ** 2, axis=1))
-    return np.resize(taken, (max(len(taken), _NUM_CHAINS), points.shape[1]))
+@compiled.jit_with(level=0, static_argnums=2)
+def _jacobian(whitened: Program, z: Array, is_forward: bool) -> tuple[Array, int]:
+    """Of the misfit, with the noise held; and its passes through the model."""
+    slopes = Derivatives(is_forward, False).jacobian(lambda y: whitened((z, y)), z)[0]
+    return slopes, slopes.shape[is_forward]

@@ -9,7 +9,16 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxmp.fitting import repeats
-from jaxmp.inference import by_emulation, by_gradient, centring, record, rescaling, trial
+from jaxmp.fitting.likelihood import Likelihood
+from jaxmp.inference import (
+    by_emulation,
+    by_gradient,
+    by_surface,
+    centring,
+    record,
+    rescaling,
+    trial,
+)
 from jaxmp.inference.request import Request
 from jaxmp.measures import noise
 
@@ -27,17 +36,19 @@ def choose(key: PRNGKeyArray, request: Request) -> Choices:
     tried = request.replace(has_gradient=request.has_gradient and fault is None)
     rescaled, spent = rescaling.choose(rng, tried, limit - likelihood.tally.evaluations)
     likelihood.count(*checked.then(spent), 0)
-    choices: Choices = {"route": _route(tried), "work": likelihood.tally[:2], "fault": fault}
+    route = _route(rng, tried, likelihood, limit)
+    choices: Choices = {"route": route, "work": likelihood.tally[:2], "fault": fault}
     choices |= {"centred": centred, "rescaled": rescaled}
     record.write(request, choices)
     return choices
 
 
-def _route(request: Request) -> str:
+def _route(rng: np.random.Generator, request: Request, model: Likelihood, limit: float) -> str:
     """Use what the model gives."""
     if by_emulation.suits(request):
         return "emulation"
-    return "gradient" if by_gradient.suits(request) else "learning"
+    is_steep = by_gradient.suits(request) or by_surface.is_likely(rng, request, model, limit)
+    return "gradient" if is_steep else "learning"
 
 
 def posed(request: Request, choices: Choices) -> tuple[Request, list[str]]:

@@ -99,7 +99,7 @@ def draw(key: PRNGKeyArray, request: Request, plan: Plan, name: str = "chains") 
     shown = jax.tree.map(lambda x: np.zeros((num_chains, *x.shape), x.dtype), request.prior.shapes)
     state, gradients = (None, None) if plan.likelihood is None else _known(plan)
     order = sampling.Order(
-        sampling.make_job(plan.sampler, request.keep, thin, plan.lookahead, plan.adapt),
+        sampling.make_job(plan.sampler, request.keep, thin, plan.lookahead, plan.adapt, True),
         WhiteStart(shown, plan.starts, state),
         num_chains,
         num_warmup,

@@ -20,7 +20,6 @@ from jaxmp.assessment import misfit
 from jaxmp.chains.checkpoints.files import Folder
 from jaxmp.fitting.emulation.emulator import Emulator
 from jaxmp.fitting.emulation.space import unflatten
-from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.inference.request import Request
 from jaxmp.models import forecasts
 from jaxmp.models.black_boxes import rows
@@ -31,6 +30,7 @@ from jaxmp.models.programs import Trace
 from jaxmp.results import predictions
 from jaxmp.results.result import Result
 from jaxmp.support import compiled, host, memory, trees
+from jaxmp.support.compiled import in_batches
 from jaxmp.support.trees import Position
 
 _BATCH = 16
@@ -191,7 +191,7 @@ class _Job:
             cost = self.batch * math.ceil(rows.count(q) / self.batch)
             if cost > self._left(result):
                 return result, None
-            program = Trace(lambda q, fn: fn(q), self.request.prior.shapes, self.whole).whole()
+            program = Trace(lambda q, fn: fn(q), self.request.prior.shapes, self.whole).whole(False)
             return _counted(result, cost), lambda i: host.run(_at_rows, program, trees.take(q, i))
         marks = log.marker.of_rows(q) if marks is None else marks
         is_lost = (places := log.find(marks)) < 0

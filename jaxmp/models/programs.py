@@ -79,10 +79,15 @@ class Trace:
         places = jax.tree.map(wanted.index, picked)
         return Program(used, _Code(_levelled(jaxpr, steep), self._inputs, places))
 
-    def whole(self) -> Program:
-        """The function itself, with the code of an earlier trace that has the same operations."""
+    def whole(self, has_gradient: bool = True) -> Program:
+        """The function itself, with the code of an earlier trace that has the same operations.
+
+        Args:
+            has_gradient: False if it will never be differentiated, which makes that quick to tell.
+        """
         program = self.program(self.results)
-        return Program(program.constants, _earlier(_name(program), trees.Unseen(program.code)))
+        name = _name(program, has_gradient)
+        return Program(program.constants, _earlier(name, trees.Unseen(program.code)))
 
     def reads(self, picked: PyTree) -> PyTree:
         """For each input, whether these of the `results` are computed from it."""
@@ -130,10 +135,11 @@ def _earlier(name: Hashable, code: trees.Unseen) -> _Code:
     return code.value
 
 
-def _name(program: Program) -> Hashable:
+def _name(program: Program, has_gradient: bool) -> Hashable:
     """A jaxpr does not show a rule of differentiation, so one that has any is differentiated."""
     code, derivative = program.code, None
-    if any(x.primitive.name.startswith("custom_") for x in host.equations(code.jaxpr)):
+    steps = host.equations(code.jaxpr) if has_gradient else ()
+    if any(x.primitive.name.startswith("custom_") for x in steps):
 
         def total(x: PyTree, program: Program) -> Array:
             return sum(y.sum() for y in jax.tree.leaves(program(x)) if _is_real(y)) + jnp.zeros(())

@@ -7,7 +7,6 @@ So other data of the same shapes compile nothing, and a later change to a closur
 import contextlib
 import dataclasses
 import functools
-import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -107,13 +106,11 @@ class Target:
     def log_priors(self, draws: Position) -> np.ndarray:
         """At draws shaped (chain, draw, ...), in batches of one size, which is compiled once."""
         prior, shapes = self.prior.value, self.prior.shapes
-        density = Trace(lambda q, prior: prior.logdensity(q), shapes, prior).whole()
+        density = Trace(lambda q, prior: prior.logdensity(q), shapes, prior).whole(False)
         rows = jax.tree.map(lambda x, y: x.reshape(-1, *y.shape), draws, shapes)
-        leading = jax.tree.leaves(draws)[0].shape[:2]
-        count, size = math.prod(leading), max(1, _BATCH_NUMBERS // trees.size(shapes))
-        batches = np.resize(np.arange(count), (-(-count // size), size))
-        found = [compiled.brief(_at_rows)(density, trees.take(rows, batch)) for batch in batches]
-        return np.ravel(found)[:count].reshape(leading)
+        leading, size = jax.tree.leaves(draws)[0].shape[:2], _BATCH_NUMBERS // trees.size(shapes)
+        found = compiled.at_rows(density, max(size, 1), rows)
+        return np.zeros(leading) if found is None else found.reshape(leading)
 
     def as_given(self, tree: PyTree) -> PyTree:
         """A sampler or a fit, with the caller's prior and in its precision, for the kernels."""
@@ -147,10 +144,6 @@ class Target:
     def _at_home(self) -> Any:
         """Nothing that is traced there may get the float64 copies of this call's arrays."""
         return constants.precision(self.was_wide)
-
-
-def _at_rows(fn: Program, rows: PyTree) -> Array:
-    return jax.vmap(fn)(rows)
 
 
 def parts(name: str, model: Any, fn: Any, prior: Any) -> tuple[Any, Any, WhiteNoiseMap]:

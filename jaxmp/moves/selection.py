@@ -186,6 +186,24 @@ def jump(
     return Jumps(indices, indices[-1] != start, rates[-1], rates[0])
 
 
+def in_turn(uniforms: Array, here: Scalar, there: Float[Array, " m"]) -> tuple[Array, Array]:
+    """Offer each proposal in turn by the Metropolis rule, given the log weights.
+
+    That is an independence sampler whose m proposals were weighed at once. After each, it gives
+    where the chain is, 0 for its start and j for the j-th proposal, and the acceptance rate.
+    """
+
+    def offer(held: tuple[Array, Scalar], other: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        j, weight, threshold = other
+        after = trees.where(held[1] < threshold, (j, weight), held)
+        return after, (after[0], held[1])
+
+    there, numbers = usable(there), jnp.arange(1, len(there) + 1, dtype=jnp.int32)
+    others = numbers, there, there - jnp.log(uniforms)
+    indices, before = jax.lax.scan(offer, (jnp.int32(0), here), others)[1]
+    return indices, jnp.where(there > -jnp.inf, jnp.exp(jnp.minimum(there - before, 0)), 0)
+
+
 @jax.jit
 def categorical(key: PRNGKeyArray, row: Any, odds: Array) -> tuple[Array, Scalar]:
     """An index drawn in proportion to `odds`, from rows `row` and `row + 1`; and their sum.

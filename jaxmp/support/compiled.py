@@ -9,25 +9,46 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
-from jaxmp.support import accelerator
+from jaxmp.support import accelerator, trees
+from jaxmp.support.checks import is_in_trace
 
 MOST_MODELS = 12  # whose programs one function keeps: the latest
 
 
 class jit:
-    """Each model gets a jitted function of its own. It is known by its structure and its stamp."""
+    """Each model gets a jitted function of its own. It is known by its structure and its stamp.
 
-    def __init__(self, fn: Callable[..., Any], **options: Any) -> None:
+    Args:
+        level: of optimisation on a CPU, if not the highest. To compile takes half the time at 1,
+            and the code is about as fast. At 0 it takes a sixth, and the code is five times slower.
+        has_spare_cores: for a long loop, as `for_loops` takes it.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        level: int | None = None,
+        has_spare_cores: bool | None = None,
+        **options: Any,
+    ) -> None:
         @functools.lru_cache(MOST_MODELS)
-        def for_model(model: Hashable) -> Any:
-            return jax.jit(functools.wraps(fn)(lambda *args: fn(*args)), **options)
+        def for_model(model: Hashable, is_tuned: bool) -> Any:
+            own = _quickly(level) if is_tuned and level is not None else {}
+            own = own | (
+                for_loops(has_spare_cores) if is_tuned and has_spare_cores is not None else {}
+            )
+            fresh = functools.wraps(fn)(lambda *args: fn(*args))
+            return jax.jit(fresh, compiler_options=own, **options)
 
-        self._for_model = for_model
+        self._for_model, self._is_plain = for_model, level is None and has_spare_cores is None
 
     def _for(self, args: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        return self._for_model((structure, *(x for x in leaves if isinstance(x, bytes))))
+        is_tuned = not (self._is_plain or accelerator.is_default() or is_in_trace())
+        return self._for_model((structure, *(x for x in leaves if isinstance(x, bytes))), is_tuned)
 
     def __call__(self, *args: Any) -> Any:
         return self._for(args)(*args)
@@ -46,7 +67,31 @@ def jit_with(**options: Any) -> Callable[[Callable[..., Any]], jit]:
     return functools.partial(jit, **options)
 
 
-def if_known(options: dict[str, Any]) -> dict[str, Any]:
+@functools.cache
+def brief(fn: Callable[..., Any], **options: Any) -> jit:
+    """For a function that takes far longer to compile than to run."""
+    return jit(fn, 0, **options)
+
+
+@functools.cache
+def for_loops(has_spare_cores: bool = True) -> dict[str, Any]:
+    """Options to use 512-bit vectors where a CPU has them: XLA stops at 256 unless told.
+
+    With a chain on every core, to share out each kernel among threads only costs time.
+    """
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if not has_spare_cores:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return _if_known(options)
+
+
+@functools.cache
+def _quickly(level: int) -> dict[str, Any]:
+    older_generator = _if_known({"xla_cpu_use_fusion_emitters": False})
+    return {"xla_backend_optimization_level": level} | older_generator
+
+
+def _if_known(options: dict[str, Any]) -> dict[str, Any]:
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -54,20 +99,23 @@ def if_known(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-@functools.cache
-def quickly(level: int) -> dict[str, Any]:
-    """For a CPU, options that compile in half the time at level 1, and in a sixth at level 0."""
-    if accelerator.is_default():
-        return {}
-    return {"xla_backend_optimization_level": level} | _older_generator()
+def in_batches(fn: Callable[..., PyTree], size: int, *rows: PyTree) -> PyTree:
+    """`fn(*rows)` as NumPy arrays, by calls on exactly `size` rows, so that it compiles once."""
+    count, results = len(jax.tree.leaves(rows)[0]), None
+    for first in range(0, count, size):
+        index = np.minimum(np.arange(first, first + size), count - 1)
+        found = jax.tree.map(np.asarray, fn(*trees.take(rows, index)))
+        if results is None:
+            results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), found)
+        for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
+            whole[first : first + size] = part[: count - first]
+    return results
 
 
-@functools.cache
-def _older_generator() -> dict[str, Any]:
-    return if_known({"xla_cpu_use_fusion_emitters": False})
+def at_rows(fn: Any, size: int, *rows: PyTree) -> PyTree:
+    """`fn`, a PyTree, at each row: as NumPy arrays, from a `brief` program for `size` of them."""
+    return in_batches(functools.partial(brief(_mapped), fn), size, *rows)
 
 
-@functools.cache
-def brief(fn: Callable[..., Any], **options: Any) -> jit:
-    """For a function that takes far longer to compile than to run."""
-    return jit(fn, compiler_options=quickly(0), **options)
+def _mapped(fn: Any, *rows: PyTree) -> PyTree:
+    return jax.vmap(lambda *row: fn(*row))(*rows)

@@ -9,6 +9,8 @@ import jaxmp
 from jaxmp.measures.low_rank import LowRank
 from tests.helpers import KEY, assert_same, chain_z_scores, normal, zoo
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 UNITS = {"gap": 1e-15, "nu": 1.0, "young": 1e12}
 slow = pytest.mark.slow
 

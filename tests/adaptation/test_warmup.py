@@ -7,6 +7,8 @@ import pytest
 import jaxmp
 from tests.helpers import KEY, normal
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 SKEW = jaxmp.problems.skew_matrix()
 
 

@@ -170,7 +170,7 @@ def test_the_program_lowers_for_cuda_with_no_call_to_the_host():
 
     data = family.read(wells())[0]
     with family.opened(line, data, None, None) as traced:
-        shared, rows = (traced, stages.Effort(1, 0.0, 512)), (np.arange(COUNT), data)
+        shared, rows = (traced, stages.Effort(1, 512)), (np.arange(COUNT), data)
         program = batches.program.trace(both, None, shared, np.zeros(2, np.uint32), rows)
         text = program.lower(lowering_platforms=("cuda",)).as_text()
     assert "cusolver" in text and "callback" not in text and "lapack" not in text

@@ -22,6 +22,7 @@ WALK = jaxmp.random_walk(normal, num_proposals=4)
 quietly = pytest.mark.filterwarnings("ignore::jaxmp.SamplingWarning")
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("num_jumps", [1, 3])
 def test_thinning_is_a_slice_and_changes_no_rate(num_jumps):
@@ -57,6 +58,7 @@ def test_a_chain_does_not_depend_on_the_others():
     assert len(np.unique(many.draws[:, -1, 0])) == 200
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("num_chains", [1, 2, 40])
 def test_a_first_call_compiles_each_program_once(compilations, num_chains):

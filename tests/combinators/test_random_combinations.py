@@ -10,6 +10,8 @@ import jaxmp
 from jaxmp.testing import check_invariance
 from tests.helpers import KEY, normal, skewed, skewed_draws
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 DRAWS = skewed_draws(40_000)
 
 

@@ -45,6 +45,7 @@ def tempered(name, betas=BETAS, **options):
     return jaxmp.parallel_tempering(kernel, num_temperatures=4, reference=reference, betas=betas)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_every_level_keeps_its_law(name, ladder_draws):
     check_invariance(KEY, tempered(name), ladder_draws, num_steps=4)
@@ -62,6 +63,7 @@ def test_weighted_estimate_is_unbiased(ladder_draws):
     assert z_scores(errors, 0).max() < 4
 
 
+@pytest.mark.slow
 def test_modes_twenty_deviations_apart_get_their_masses():
     two = lambda x: jnp.logaddexp(np.log(0.2) + normal(x + 10), np.log(0.8) + normal(x - 10))
     kernel = jaxmp.random_walk(two, num_proposals=4)

@@ -9,6 +9,8 @@ import jaxmp
 from jaxmp.combinators import within_gibbs
 from tests.helpers import KEY, chain_z_scores, normal
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 PRIOR = jaxmp.Gaussian(0.0, 4.0)
 
 
@@ -39,6 +41,7 @@ def worst_z(make, **options):
     return chain_z_scores(values, [0.75, 0, 1, 1, 0]).max()
 
 
+@pytest.mark.slow
 def test_a_tempered_block_weighs_modes_that_move_with_the_rest():
     assert worst_z(by_prior, adapt=False) < 4.5
 

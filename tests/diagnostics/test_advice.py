@@ -9,6 +9,8 @@ from jaxmp.diagnostics import mixing
 from jaxmp.diagnostics.batch_means import Batches
 from tests.helpers import KEY, chain_z_scores, normal
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 
 def warns(text):
     return pytest.warns(jaxmp.SamplingWarning, match=text)

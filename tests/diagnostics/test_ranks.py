@@ -15,4 +15,4 @@ def test_they_are_those_of_arviz(shape, memory, change):
     x = change(lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=shape)))
     assert ranks.ess(x) == pytest.approx(float(arviz.ess(x)))
     if len(x) > 1:
-        assert ranks.r_hat(x) == pytest.approx(float(arviz.rhat(x)))
+        assert ranks.ess_and_r_hat(x)[1] == pytest.approx(float(arviz.rhat(x)))

@@ -47,6 +47,7 @@ def test_a_rank_too_low_leaves_the_target_exact(is_own_prior):
     )
 
 
+@pytest.mark.slow
 def test_needs_no_square_matrix():
     prior = jaxmp.Gaussian({"field": jnp.zeros(200_000)}, 1.0)  # a matrix would take 160 GB
     fit = jaxmp.laplace(lambda q: normal(3 * (q["field"][:2] - 1)), prior, rank=2)

@@ -4,12 +4,11 @@ import pytest
 
 from tests.inference import awkward
 
-SLOW = (*range(2, 14), 258)  # in the last, the emulator and the model both rule out a run
+SEEDS = (*range(14), 258)  # in the last, the emulator and the model both rule out a run
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiling")
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW)]
-)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_an_awkward_model(seed):
     assert awkward.check(seed).startswith(f"{seed}: ")

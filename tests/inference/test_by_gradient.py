@@ -35,3 +35,19 @@ def test_a_wall_that_no_warm_up_cures_is_warned_of_and_the_draws_are_right():
     error = 4 * (0.5 / 1000) ** 0.5
     assert result.draws[..., 0].mean() == pytest.approx(np.pi**-0.5, abs=error)
     np.testing.assert_allclose(result.draws[..., 1:].std(axis=(0, 1)), 0.5**0.5, atol=error)
+
+
+def test_a_flat_prior_reaches_a_posterior_in_any_units():
+    """The mean's posterior is Student's, with the standard error of the sample as its scale."""
+    numpyro = pytest.importorskip("numpyro")
+    dist, noise = numpyro.distributions, np.random.default_rng(0).normal(size=30)
+
+    def model(y):
+        mean = numpyro.sample("mean", dist.ImproperUniform(dist.constraints.real, (), ()))
+        std = numpyro.sample("std", dist.ImproperUniform(dist.constraints.positive, (), ()))
+        numpyro.sample("y", dist.Normal(mean, std), obs=y)
+
+    for y in 1e4 + noise, 1e9 + 1e7 * noise, 1e-6 + 1e-9 * noise:
+        draws = jaxmp.infer(KEY, jaxmp.from_numpyro(model, y)).draws["mean"]
+        t = (draws - y.mean()) / (y.var() / 26) ** 0.5
+        assert abs(t.mean()) < 4 / 1000**0.5 and abs(t.std() - 1) < 4 / 1000**0.5

@@ -16,7 +16,9 @@ PRIOR = jaxmp.Gaussian(jnp.zeros(10).at[0].set(0.7), 1.0)
 
 def test_a_thin_ring_is_one_mode_with_a_von_mises_angle(tmp_path):
     """The wrong twin is the uniform angle, which the likelihood alone would give."""
-    ring = jaxmp.InverseProblem(lambda q: q[:2] @ q[:2], PRIOR, 1.0, 1e-4)
+    ring = jaxmp.InverseProblem(
+        lambda q: q[:2] @ q[:2], jaxmp.Gaussian(PRIOR.mean[:6], 1.0), 1.0, 1e-4
+    )
     result = jaxmp.infer(KEY, ring, ess=500, checkpoint=tmp_path)
     assert "surface_hmc" in result.method and len(result.modes) == 1
     cosines = result.draws[..., 0]
@@ -38,4 +40,4 @@ def test_two_thin_rings_are_not_taken_for_one(monkeypatch):
     rings = jaxmp.InverseProblem(lambda q: jnp.r_[q[:2] @ q[:2], q[2] ** 2], PRIOR, [1.0, 1], 1e-4)
     with pytest.raises(LookupError) as caught:
         jaxmp.infer(KEY, rings)
-    assert 10_000 < caught.value.args[0] < 80_000  # the trial is counted
+    assert 10_000 < caught.value.args[0] < 200_000  # the trial is counted

@@ -54,6 +54,7 @@ def test_one_bar_shows_the_ess(whole, capsys, monkeypatch):
     assert len(bars) == 1 and "of 1000" in shown and whole.method.split(";")[0] in shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["learning", "warm-up", "sampling"])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_at_any_stage_loses_nothing(whole, stage, number, tmp_path, monkeypatch):

@@ -17,6 +17,8 @@ from jaxmp.inference import trial
 from jaxmp.support import accelerator, compiled
 from tests.helpers import KEY, assert_same, chain_z_scores, normal
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 slow = pytest.mark.slow
 
 
@@ -57,7 +59,6 @@ GRADIENTS = {
 }
 
 
-@pytest.mark.usefixtures("quick_compiling")
 @pytest.mark.parametrize("name", GRADIENTS)
 def test_a_gradient_is_tried_against_the_values(name):
     fn, expected = GRADIENTS[name]
@@ -106,7 +107,6 @@ def with_datum(y, is_hidden=False):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmp.SamplingWarning")
-@pytest.mark.usefixtures("quick_compiling")
 @pytest.mark.parametrize(
     "call, is_hidden",
     [("sample", False), ("sample", True), pytest.param("infer", False, marks=slow)],
@@ -176,7 +176,6 @@ def test_the_default_device_is_followed(monkeypatch):
 
 
 @slow
-@pytest.mark.usefixtures("quick_compiling")
 def test_the_programs_of_old_closures_are_freed(compilations):
     counts, backend = [], jax.devices()[0].client
     for y in range(compiled.MOST_MODELS + 6):
@@ -233,7 +232,8 @@ def test_a_folder_of_infer_and_its_fit_open(tmp_path):
         jaxmp.infer(KEY, normal, white(2), checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize("limit", [300, pytest.param(3000, marks=slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [300, 3000])
 def test_a_tight_limit_holds_and_leaves_draws_and_modes(limit):
     def two(q):
         rows.append(len(q))

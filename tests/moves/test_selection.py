@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import jaxmp
 from jaxmp.moves import selection
+from jaxmp.moves.selection import in_turn
 from tests.helpers import KEY
 
 N = 5
@@ -71,3 +72,10 @@ def test_barker_on_a_very_large_cloud():
     np.testing.assert_allclose(row(log_weights, 0), special.softmax(log_weights), rtol=1e-5)
     for k in (0, 20_000, 40_000):  # with no weight anywhere, stay: the last is in a part block
         assert np.flatnonzero(row(np.full_like(log_weights, -np.inf), k)).tolist() == [k]
+
+
+def test_proposals_in_turn_follow_the_metropolis_rule():
+    there = jnp.log(jnp.array([0.5, jnp.nan, 4.0, 1.0, 0.0, 2.0]))
+    indices, rates = in_turn(jnp.array([0.6, 0.1, 0.9, 0.2, 0.1, 0.9]), jnp.zeros(()), there)
+    assert indices.tolist() == [0, 0, 3, 4, 4, 6]
+    np.testing.assert_allclose(rates, [0.5, 0, 1, 0.25, 0, 1], 1e-6)

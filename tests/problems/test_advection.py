@@ -159,6 +159,7 @@ def test_batch_of_problems():
     assert_close(jax.vmap(lambda problem: problem.forward(q))(stacked), expected, 2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kappa", "scale"), [(3e-5, 3), (0.0, 0), (0.3, 30), (3e-5, 400)], ids=str
 )  # The last takes more steps than the adjoint has checkpoints.

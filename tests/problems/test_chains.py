@@ -7,6 +7,8 @@ import pytest
 import jaxmp
 from tests.helpers import KEY
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 
 @pytest.mark.slow
 def test_hmc_on_advection_diffusion_keeps_its_energy():

@@ -127,6 +127,7 @@ def test_kept_values_are_not_taken_for_positions(tmp_path):
             result.to_arviz(problem)
 
 
+@pytest.mark.slow
 def test_numpyro_can_be_imported_after_a_summary():
     script = "from jaxmp.results import export; export.arviz(); import numpyro.distributions as d"
     with python("-c", f"{script}; d.distribution") as process:

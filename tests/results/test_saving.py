@@ -178,6 +178,7 @@ def test_any_labels_of_the_data_reach_a_file(result, index, tmp_path):
         assert np.isfinite(export.arviz().loo(data).se)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no limit on a file's size")
 def test_a_full_disk_only_raises(tmp_path):
     code = """

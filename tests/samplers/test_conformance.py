@@ -64,6 +64,7 @@ def test_runs_under_jit_vmap_and_scan_and_keeps_out_of_holes(name, dtype):
         assert abs(moved.mean() - rate.mean()) < 4 * 0.5 / np.sqrt(moved.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_reuses_no_key_and_exports_for_cuda(name):
     sampler = make(name, "float32")
@@ -74,6 +75,7 @@ def test_reuses_no_key_and_exports_for_cuda(name):
     assert "callback" not in text and "stablehlo.while" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_warm_up_is_pure_and_keeps_types(name):
     with jax.enable_x64():  # a float32 position beside float64 parameters
@@ -96,6 +98,7 @@ def test_key_types_agree_and_blackjax_drives_it():
     assert len(np.unique(run(jax.random.key(3, impl="rbg")))) > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mpcn", "simplicial", "direct", "involutive_resampling"])
 def test_batch_size_changes_nothing(name):
     def run(batch_size):

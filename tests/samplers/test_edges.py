@@ -10,6 +10,8 @@ import jaxmp
 from jaxmp.testing import check_invariance
 from tests.helpers import KEY, chain_z_scores, normal
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 DRAWS = np.random.default_rng(0).normal(size=(100_000, 2)).astype(np.float32)
 
 

@@ -82,6 +82,7 @@ OTHERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_forms(name):
     check_invariance(KEY, OTHERS[name](), DRAWS, num_steps=2)

@@ -15,7 +15,7 @@ from jaxmp.combinators import smc_weights
 from jaxmp.fitting.emulation import references
 from jaxmp.fitting.emulation.references import Reference
 from jaxmp.fitting.emulation.space import Space
-from jaxmp.fitting.emulation.subchains import CrankNicolson, Hamiltonian, Subchain, walk
+from jaxmp.fitting.emulation.subchains import CrankNicolson, Hamiltonian, OnSurface, Subchain, walk
 from jaxmp.fitting.emulation.surrogate import Surrogate
 
 NUM_PARTICLES = 512
@@ -26,6 +26,9 @@ _POOLED, _FINENESS = 10, 3  # sets of particles, for so many times the component
 _WIDENINGS = 6  # each reaches about a component further
 _HOTTER = 4  # times as hot, and as cold, are the particles that look out for other modes
 _TIME, _MOST_LEAPS, _RATE = 1.3, 24, 0.75  # of a trajectory: nearly a Gaussian's quarter turn
+_FORGOTTEN = 0.15  # a correlation with the start. Chance gives 0.1, in the worst of ten coordinates
+_MOST_SWEEPS = 12  # that are made to measure that
+_SLIDE = 36  # sweeps of pCN, which take about as long as one trajectory on a surface
 
 
 class Cloud(NamedTuple):
@@ -36,6 +39,8 @@ class Cloud(NamedTuple):
         hotter: particles at about a quarter of `beta`.
         colder: where short chains from the best runs end, at four times `beta`.
         log_mass, variance: SMC's log evidence and its variance, if it began at the prior.
+        sweeps: after which the particles had forgotten their starts, when that was last measured.
+        is_thin: whether pCN was too slow, so that a sweep has a trajectory of `surface_hmc` too.
     """
 
     u: np.ndarray
@@ -48,6 +53,8 @@ class Cloud(NamedTuple):
     step_size: Any = 0.4
     log_mass: Any = 0.0
     variance: Any = 0.0
+    sweeps: Any = _MOST_SWEEPS
+    is_thin: Any = False
 
 
 class Annealer(NamedTuple):
@@ -60,28 +67,45 @@ class Annealer(NamedTuple):
     ) -> Subchain:
         """A sweep is about as many steps as particles need to forget that they were copies."""
         dtype = self.space.prior.dtype
-        reference = Reference(*(x.astype(dtype) for x in cloud.reference))
+        count = 2 * references.count(_POOLED * NUM_PARTICLES, self.space.size, _FINENESS)
+        reference = cloud.reference.padded(count) if self.space.is_few else cloud.reference
+        reference = Reference(*(x.astype(dtype) for x in reference))
         numbers = [np.asarray(x, dtype) for x in (breadth * cloud.beta, floor, breadth)]
         parts: list[Any] = [self.space, self.surrogate, reference, *numbers]
-        if self.space.is_few:
-            parts.append(np.int32(sweeps * (4 + self.space.size // 2)))
-            return CrankNicolson(*parts)
-        leaps = min(math.ceil(_TIME / cloud.step_size), _MOST_LEAPS)
-        parts += [np.int32(sweeps), np.asarray(cloud.step_size, dtype), np.int32(leaps)]
-        return Hamiltonian(*parts)
+        steps, step_size = 4 + self.space.size // 2, np.asarray(cloud.step_size, dtype)
+        if not self.space.is_few:
+            leaps = min(math.ceil(_TIME / cloud.step_size), _MOST_LEAPS)
+            return Hamiltonian(*parts, np.int32(sweeps), step_size, np.int32(leaps))
+        if cloud.is_thin and sweeps:
+            return OnSurface(*parts, np.int32(steps), step_size, np.int32(sweeps))
+        return CrankNicolson(*parts, np.int32(sweeps * steps))
 
     def moved(self, cloud: Cloud, sweeps: int, breadth: float = 1) -> Cloud:
         key = jax.random.key(self.rng.integers(2**31))
-        end, rates = jax.device_get(
-            walk(self.subchain(cloud, sweeps, breadth=breadth), key, cloud.u)
-        )
-        change = math.exp(rates.mean() - _RATE) if sweeps and not self.space.is_few else 1
+        end, rates = walk(self.subchain(cloud, sweeps, breadth=breadth), key, cloud.u)
+        is_tuned = sweeps and (cloud.is_thin or not self.space.is_few)
         return cloud._replace(
             u=end.u,
             loglikelihoods=end.loglikelihood.astype(float),
             slopes=end.slope,
-            step_size=min(cloud.step_size * change, 1.0),
+            step_size=min(cloud.step_size * math.exp(is_tuned * (rates.mean() - _RATE)), 1.0),
         )
+
+    def mixed(self, cloud: Cloud, most_slides: int = _MOST_SWEEPS) -> Cloud:
+        """Moved until the particles forget their starts: on the surface, if pCN takes too long."""
+        starts, problem = cloud.u, self.space.problem.value
+        for sweeps in range(1, 1 + (most_slides if cloud.is_thin else _MOST_SWEEPS)):
+            cloud = self.moved(cloud, 1)._replace(sweeps=sweeps)
+            with np.errstate(all="ignore"):
+                memory = np.diag(np.corrcoef(starts.T, cloud.u.T), self.space.size).max()
+            if not memory > _FORGOTTEN:
+                return cloud
+        if cloud.is_thin:
+            return cloud
+        needed = math.ceil(sweeps * math.log(_FORGOTTEN) / math.log(min(memory, 0.99)))
+        if needed <= _SLIDE or problem.misfit(False) is None or problem.prior.rays:
+            return cloud._replace(sweeps=min(needed, _SLIDE))
+        return self.mixed(cloud._replace(is_thin=True), most_slides)
 
     def refitted(self, cloud: Cloud, hints: Reference | None) -> Cloud:
         if hints is None:
@@ -109,16 +133,20 @@ class Annealer(NamedTuple):
             reference = references.clustered(self.rng, wide.u)
             wide = wide._replace(reference=reference.joined(own, _HINTED))
         cloud = cloud._replace(reference=own.joined(reference, 2 * _HINTED))
-        return self.moved(cloud._replace(hotter=np.r_[cloud.hotter[::2], wide.u[::2]]), 2)
+        return cloud._replace(hotter=np.r_[cloud.hotter[::2], wide.u[::2]])
 
     def refined(self, cloud: Cloud) -> Cloud:
-        """With a finer mixture, for the exact chains: a slow subchain there wastes true runs."""
+        """With a finer mixture if it mixes slowly: a slow subchain wastes the chains' true runs."""
 
         def fitted(cloud: Cloud, breadth: float) -> Reference:
-            pool = [(cloud := self.moved(cloud, 3, breadth)).u for _ in range(_POOLED)]
+            cloud = cloud._replace(is_thin=False)
+            pool = [(cloud := self.moved(cloud, 1, breadth)).u for _ in range(_POOLED)]
             return references.clustered(self.rng, np.concatenate(pool), _FINENESS)
 
-        return cloud._replace(reference=fitted(cloud, 1).joined(fitted(cloud, 0.5), 2 * _HINTED))
+        if cloud.sweeps > _MOST_SWEEPS // 3 or cloud.is_thin:
+            reference = fitted(cloud, 1).joined(fitted(cloud, 0.5), 2 * _HINTED)
+            cloud = cloud._replace(reference=reference)
+        return self.mixed(cloud)
 
     def hints(self, good: np.ndarray) -> Reference | None:
         """A mixture of as many components as the particles' own, around these points."""
@@ -153,10 +181,3 @@ class Annealer(NamedTuple):
             history.append(cloud := self.moved(self.refitted(cloud, hints), sweeps))
         hotter = [x.u for x in history if _HOTTER * x.beta <= cloud.beta] or [history[0].u]
         return cloud._replace(hotter=hotter[-1])
-
-
-def efficiency(log_weights: np.ndarray) -> float:
-    """The effective share of draws with these importance weights."""
-    if not np.isfinite(log_weights).any():
-        return 0.0
-    return float(smc_weights.effective_size(scipy.special.softmax(log_weights)) / len(log_weights))

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxmp.fitting.emulation.space import Space, flatten, unflatten
-from jaxmp.fitting.emulation.tables import Table, in_batches
+from jaxmp.fitting.emulation.tables import Table
 from jaxmp.models.complex_numbers import as_real
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.support import compiled, freshness, host, trees
+from jaxmp.support.compiled import in_batches
 from jaxmp.support.trees import Position
 
 BATCH = 64  # rows at once, wherever no simulator is called
@@ -119,16 +120,16 @@ class Archive:
             table.grow(len(x))[:] = x
 
 
-@compiled.jit
+@compiled.brief
 def _points(space: Space, white: Array) -> tuple[Position, Array]:
     return jax.vmap(lambda z: (space.prior.point(z), space.inputs(space.project(z))))(white)
 
 
-@compiled.jit
+@compiled.brief
 def _outputs(forward: trees.Opaque, parameters: Position) -> Array:
     return jax.vmap(lambda q: flatten(forward(q)))(parameters)
 
 
-@compiled.jit
+@compiled.brief
 def _values(space: Space, parameters: Position, outputs: Array) -> Array:
     return jnp.asarray(jax.vmap(space.loglikelihood)(parameters, outputs))

@@ -8,6 +8,7 @@ from jaxmp.fitting.emulation.annealing import NUM_PARTICLES, Annealer, Cloud
 from jaxmp.fitting.emulation.archive import Archive
 from jaxmp.fitting.emulation.space import Space
 from jaxmp.fitting.emulation.training import Trained
+from jaxmp.fitting.spacing import furthest, gaps
 from jaxmp.support import compiled
 
 _MOST_AT_ONCE = NUM_PARTICLES // 4  # runs from one set of particles
@@ -47,18 +48,18 @@ def next_runs(
     known = known[np.isfinite(known).all(axis=1)][-len(trained.surrogate.scores.nodes) :] @ axes
     order, x = rng.permutation(len(cloud.u)), np.asarray(_inputs(space, cloud.u)) @ axes
     if not space.is_few:
-        is_run = _gaps(x[order], known) < 1e-6 * x.var(axis=0).sum()  # since the last fit
+        is_run = gaps(x[order], known) < 1e-6 * x.var(axis=0).sum()  # since the last fit
         chosen = order[np.argsort(is_run, kind="stable")[:count]]
         return cloud.u[chosen], chosen
     num_colder = count // (2 if has_lead(archive, cloud) else 16)
     quarter = (count - num_colder) // 4
     chosen, others = np.split(order, [count - num_colder - 2 * quarter])
     known = np.r_[known, x[chosen]]
-    chosen = np.r_[chosen, others[_furthest(x[others], known, quarter)]]
+    chosen = np.r_[chosen, others[furthest(x[others], quarter, known)]]
 
     def scouts(u: np.ndarray, count: int, choice: int) -> np.ndarray:
         few = rng.permutation(len(u))[: choice * count + 1]
-        return u[few[_furthest(np.asarray(_inputs(space, u))[few] @ axes, known, count)]]
+        return u[few[furthest(np.asarray(_inputs(space, u))[few] @ axes, count, known)]]
 
     hotter, colder = scouts(cloud.hotter, quarter, 8), scouts(cloud.colder, num_colder, 2)
     others = np.r_[hotter, colder]  # nudged, since particles may be copies of one another
@@ -74,20 +75,6 @@ def has_lead(archive: Archive, cloud: Cloud | None) -> bool:
     return bool(cloud.beta * gap > archive.space.size / 2 + _MARGIN)
 
 
-@compiled.jit
+@compiled.brief
 def _inputs(space: Space, u: Array) -> Array:
     return jax.vmap(space.inputs)(u)
-
-
-def _furthest(x: np.ndarray, known: np.ndarray, count: int) -> list[int]:
-    """Rows of x, each the furthest from the known points and from those before it."""
-    gaps, chosen = _gaps(x, known), []
-    for _ in range(count):
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.sum((x - x[chosen[-1]]) ** 2, axis=1))
-    return chosen
-
-
-def _gaps(x: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The squared distance from each row to the nearest known point."""
-    return np.sum(x**2, axis=1) + np.min(np.sum(known**2, axis=1) - 2 * x @ known.T, axis=1)

@@ -27,7 +27,7 @@ def doubts(archive: Archive, state: Learning) -> Iterator[str]:
             )
     if archive.space.is_few and state.num_stalled > _MOST_STALLED:
         yield (
-            "On the way to the posterior, true runs kept contradicting the emulator. The outputs "
-            "are rough, noisy or chaotic, so modes may be missing. Compare runs with other keys, "
-            "or fit smoother summaries of the data."
+            "On the way to the posterior, true runs kept contradicting the emulator. It could "
+            "not learn the outputs far from the draws, so modes may be missing there. Compare runs "
+            "with other keys, narrow the prior, or fit smoother summaries of the data."
         )

@@ -17,10 +17,10 @@ from jaxmp.fitting.emulation.rounds import predict
 from jaxmp.fitting.emulation.space import Space, flatten, unflatten
 from jaxmp.fitting.emulation.state import Learning
 from jaxmp.fitting.emulation.surrogate import Surrogate
-from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.models.inverse import InverseProblem
 from jaxmp.results.predictions import as_rows
 from jaxmp.support import checks, compiled, constants, conversion, precision, trees
+from jaxmp.support.compiled import in_batches
 from jaxmp.support.trees import Position, Scalar
 
 _SWEEPS = 3  # between two draws of one particle
@@ -176,7 +176,7 @@ def seed_of(key: PRNGKeyArray) -> list[int]:
     return np.asarray(jax.random.key_data(checks.key(key))).ravel().tolist()
 
 
-@compiled.jit
+@compiled.brief
 def _points(space: Space, seeds: Array, u: Array) -> Position:
     point = lambda seed, u: space.prior.point(space.complete(jax.random.key(seed), u))  # noqa: E731
     return jax.vmap(point)(seeds, u)

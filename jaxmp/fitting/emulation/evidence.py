@@ -6,9 +6,10 @@ import jax
 import numpy as np
 import scipy
 
-from jaxmp.fitting.emulation.annealing import NUM_PARTICLES, Annealer, Cloud, efficiency
+from jaxmp.fitting.bridge import by_weights
+from jaxmp.fitting.emulation.annealing import NUM_PARTICLES, Annealer, Cloud
 from jaxmp.fitting.emulation.subchains import Point, walk
-from jaxmp.fitting.emulation.tables import in_batches
+from jaxmp.support import trees
 
 _NUM_DRAWS = 16 * NUM_PARTICLES
 _NUM_SITES, _NUM_BETWEEN = 48, 5  # draws that stand for the others, and points between two of them
@@ -20,13 +21,17 @@ def importance(annealer: Annealer, cloud: Cloud) -> np.ndarray:
 
     For many unknowns it is too low, which does no harm as the level of a defensive mixture.
     """
-    u = cloud.reference.draw(annealer.rng, _NUM_DRAWS if annealer.space.is_few else NUM_PARTICLES)
-    points = _points(annealer, cloud, u)
-    log_weights = points.loglikelihood.astype(float) - scipy.special.logsumexp(
-        points.log_parts, axis=1
-    )
-    variance = (1 / max(efficiency(log_weights), 1 / len(u)) - 1) / len(u)
-    return np.array([max(scipy.special.logsumexp(log_weights), -1e30) - math.log(len(u)), variance])
+
+    def log_weights(u: np.ndarray) -> np.ndarray:
+        points = _points(annealer, cloud, u)
+        return points.loglikelihood.astype(float) - np.logaddexp.reduce(points.log_parts, axis=1)
+
+    is_few = annealer.space.is_few
+    fresh = log_weights(cloud.reference.draw(annealer.rng, _NUM_DRAWS if is_few else NUM_PARTICLES))
+    if not (is_few and np.isfinite(fresh).any()):
+        return np.array([max(np.logaddexp.reduce(fresh), -1e30) - math.log(len(fresh)), math.inf])
+    value, error = by_weights(fresh, log_weights(cloud.u))
+    return np.array([value, error**2])
 
 
 def annealed(annealer: Annealer) -> np.ndarray:
@@ -35,39 +40,18 @@ def annealed(annealer: Annealer) -> np.ndarray:
     return np.array([cloud.log_mass, cloud.variance])
 
 
-def bridge(tests: np.ndarray, errors: np.ndarray, ess: float) -> np.ndarray:
-    """The log of the true evidence over the emulator's, and its variance (Meng and Wong 1996).
-
-    Args:
-        tests: log weights at independent draws of the emulator's posterior.
-        errors: log weights at draws of the true one, whose effective number is `ess`.
-    """
-    odds = math.log(ess / len(tests))
-
-    def terms(ratio: float) -> tuple[np.ndarray, np.ndarray]:
-        return len(tests) * scipy.special.expit(tests - ratio + odds), ess * scipy.special.expit(
-            ratio - odds - errors
-        )
-
-    def excess(ratio: float) -> float:
-        emulated, true = terms(ratio)
-        return float(emulated.mean() - true.mean())
-
-    ratio = scipy.optimize.brentq(excess, errors.min() - 1e3, errors.max() + 1e3)
-    shares = (
-        x.var() / x.mean() ** 2 / n for x, n in zip(terms(ratio), (len(tests), ess), strict=True)
-    )
-    return np.array([ratio, sum(shares)])
-
-
 def modes(annealer: Annealer, cloud: Cloud, u: np.ndarray) -> np.ndarray:
     """A label for each draw: those that no valley of the emulator's density parts have the same.
 
     Some draws stand for their neighbours. Two of those are joined if the line between them stays
-    high, so a curved ridge is joined link by link.
+    high, so a curved ridge is joined link by link. No line stays on a thin one, so there they are
+    joined if trajectories along it lead from one to the other.
     """
-    x = (u - u.mean(axis=0)) / np.maximum(u.std(axis=0), 1e-30)
-    sites = u[(chosen := annealer.rng.choice(len(u), _NUM_SITES))]
+    sites, unit = u[annealer.rng.choice(len(u), _NUM_SITES)], np.maximum(u.std(axis=0), 1e-30)
+
+    def nearest(u: np.ndarray) -> np.ndarray:
+        return scipy.spatial.KDTree(sites / unit).query(u / unit)[1]
+
     a, b = np.triu_indices(_NUM_SITES, 1)
     shares = np.linspace(0, 1, _NUM_BETWEEN + 2)[:, None, None]
     lines = ((1 - shares) * sites[a] + shares * sites[b]).reshape(-1, u.shape[1])
@@ -76,11 +60,13 @@ def modes(annealer: Annealer, cloud: Cloud, u: np.ndarray) -> np.ndarray:
     ).reshape(-1, len(a))
     links = np.zeros((_NUM_SITES, _NUM_SITES), bool)
     links[a, b] = heights.min(axis=0) >= np.minimum(heights[0], heights[-1]) - _VALLEY
-    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
-    return labels[np.argmin(np.sum(x[chosen] ** 2, axis=1) - 2 * x @ x[chosen].T, axis=1)]
+    if cloud.is_thin:
+        slides = trees.replace(annealer.subchain(cloud, _NUM_BETWEEN), num_steps=np.int32(0))
+        rows = np.arange(_NUM_SITES).repeat(2)
+        ends = walk(slides, jax.random.key(0), sites[rows].astype(cloud.u.dtype))[0].u
+        links[rows, nearest(ends)] = True
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1][nearest(u)]
 
 
 def _points(annealer: Annealer, cloud: Cloud, u: np.ndarray) -> Point:
-    subchain, key = annealer.subchain(cloud, 0), jax.random.key(0)
-    u = u.astype(annealer.space.prior.dtype)
-    return in_batches(lambda u: walk(subchain, key, u)[0], NUM_PARTICLES, u)
+    return walk(annealer.subchain(cloud, 0), jax.random.key(0), u.astype(cloud.u.dtype))[0]

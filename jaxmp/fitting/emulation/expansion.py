@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.support import trees
+from jaxmp.support.compiled import in_batches
 
 _MOST_TERMS = 256  # a few thousand runs cannot teach the effects of more
 _MOST_NUMBERS = 2**26  # in the basis

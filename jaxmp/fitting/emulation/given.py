@@ -11,9 +11,9 @@ from jaxtyping import Array, PyTree
 from jaxmp.fitting import repeats
 from jaxmp.fitting.emulation.archive import BATCH, Archive, Rows
 from jaxmp.fitting.emulation.space import Space, flatten
-from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.models import data as reading
 from jaxmp.support import compiled, trees
+from jaxmp.support.compiled import in_batches
 from jaxmp.support.trees import Position
 
 _CHECKED = np.array([0, 0.1, 0.4, 0.8])  # the runs that are made again, by rank of likelihood
@@ -119,6 +119,6 @@ def _stacked(name: str, given: PyTree, shapes: PyTree) -> PyTree:
     )
 
 
-@compiled.jit
+@compiled.brief
 def _read(space: Space, parameters: Position, outputs: PyTree) -> tuple[Array, Array]:
     return jax.vmap(flatten)(outputs), jax.vmap(space.inputs_of)(parameters)

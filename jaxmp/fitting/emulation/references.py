@@ -55,6 +55,17 @@ class Reference(NamedTuple):
         other = other._replace(log_weights=other.log_weights + np.log(share))
         return Reference(*map(np.concatenate, zip(own, other, strict=True)))
 
+    def padded(self, count: int) -> "Reference":
+        """With components of no weight, so that one program serves every fit."""
+        rows = np.arange(max(count, own := len(self.means)))
+        padded = Reference(*(x[np.minimum(rows, own - 1)] for x in self))
+        return padded._replace(log_weights=np.where(rows < own, padded.log_weights, -np.inf))
+
+
+def count(num_points: int, size: int, fineness: int) -> int:
+    """The components that so many points can fit."""
+    return int(np.clip(num_points // (_POINTS_EACH * size), 1, fineness * _MOST_COMPONENTS))
+
 
 def _reference(weights: np.ndarray, means: np.ndarray, roots: np.ndarray) -> Reference:
     size = means.shape[1]
@@ -64,16 +75,15 @@ def _reference(weights: np.ndarray, means: np.ndarray, roots: np.ndarray) -> Ref
 
 def clustered(rng: np.random.Generator, u: np.ndarray, fineness: int = 1) -> Reference:
     """A few steps of EM from k-means++ seeds. Each covariance is shrunk to the pooled one."""
-    (count, size), centre = u.shape, u.mean(axis=0, dtype=float)
-    number = int(np.clip(count // (_POINTS_EACH * size), 1, fineness * _MOST_COMPONENTS))
+    (n, size), centre, number = u.shape, u.mean(axis=0, dtype=float), count(*u.shape, fineness)
     cov = np.atleast_2d(np.cov(u.T))
     root = np.linalg.cholesky(cov + np.diag(1e-8 * np.diag(cov) + 1e-14))
     x = (u - centre) @ np.linalg.inv(root).T
 
-    squares = np.sum((x - x[rng.integers(count)]) ** 2, axis=1)[None]
+    squares = np.sum((x - x[rng.integers(n)]) ** 2, axis=1)[None]
     for _ in range(number - 1):
         odds = squares.min(axis=0) + 1e-12
-        seed = x[rng.choice(count, p=odds / odds.sum())]
+        seed = x[rng.choice(n, p=odds / odds.sum())]
         squares = np.r_[squares, np.sum((x - seed) ** 2, axis=1)[None]]
     shares = (squares == squares.min(axis=0)) + 1e-9
     for _ in range(fineness * _ITERATIONS):
@@ -81,7 +91,7 @@ def clustered(rng: np.random.Generator, u: np.ndarray, fineness: int = 1) -> Ref
         means = shares @ x / sizes[:, None]
         offsets = x - means[:, None]
         scatters = (shares[..., None] * offsets).mT @ offsets
-        pooled = scatters.sum(axis=0) / count + 1e-9 * np.eye(size)
+        pooled = scatters.sum(axis=0) / n + 1e-9 * np.eye(size)
         roots = np.linalg.cholesky((scatters + 2 * pooled) / (sizes + 2)[:, None, None])
         squares = np.sum((offsets @ np.linalg.inv(roots).mT) ** 2, axis=2)
         peaks = np.log(sizes) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)

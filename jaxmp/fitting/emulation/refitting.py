@@ -22,7 +22,7 @@ def refit(rng: np.random.Generator, archive: Archive, state: Learning) -> Learni
     trained = training.train(rng, archive, state.trained, level, beta)
     annealer = Annealer(rng, space, trained.surrogate)
     if space.is_few:
-        best = archive.rows.inputs[trained.judges[: BATCH // 2]]
+        best = space.coordinates(archive.rows.inputs[trained.validating[: BATCH // 2]])
         if space.standard is not None:  # the runs do not say where their white noise was
             best = design.from_prior(rng, space, BATCH) if cloud is None else cloud.colder[::8]
         good = [best] if cloud is None else [best, cloud.u[::2], cloud.colder[::4]]
@@ -34,14 +34,18 @@ def refit(rng: np.random.Generator, archive: Archive, state: Learning) -> Learni
         cloud = annealer.anneal(cloud, None, values)
         hints = None
     cloud = annealer.moved(annealer.refitted(cloud, hints), 1)
-    cloud = annealer.widened(cloud) if space.is_few and cloud.beta == 1 else cloud
+    if space.is_few and cloud.beta == 1:
+        is_thin = state.cloud is not None and state.cloud.is_thin
+        cloud = annealer.mixed(annealer.widened(cloud)._replace(is_thin=is_thin), most_slides=1)
     return state._replace(trained=trained, cloud=cloud, num_fitted=len(archive))
 
 
 def left_out(archive: Archive, state: Learning) -> HeldOut:
-    """With no fresh runs, each judge is predicted from all the others."""
+    """With no fresh runs, each validating run is predicted from all the others."""
     assert state.trained is not None and state.cloud is not None
-    rows, (judges, predicted) = archive.rows, state.trained[-2:]
-    q = jax.tree.map(lambda x: x[judges], rows.parameters)
+    rows, (validating, predicted) = archive.rows, state.trained[-2:]
+    q = jax.tree.map(lambda x: x[validating], rows.parameters)
     emulated = np.nan_to_num(archive.loglikelihoods(q, predicted), nan=-1e30, neginf=-1e30)
-    return HeldOut(judges, predicted, rows.loglikelihoods[judges] - state.cloud.beta * emulated)
+    return HeldOut(
+        validating, predicted, rows.loglikelihoods[validating] - state.cloud.beta * emulated
+    )

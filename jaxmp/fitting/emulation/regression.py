@@ -17,7 +17,9 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-NUM_JUDGES = 256  # runs whose leave-one-out errors are computed
+from jaxmp.support import compiled
+
+NUM_VALIDATING = 256  # runs whose leave-one-out errors are computed
 _BLOCK = 512  # runs are padded to a multiple of this, so that few shapes are compiled
 _MOST_AXES = 128  # of the metric
 _DAMPING, _FLOOR = 0.75, 1e-7  # a power under 1 and a floor let a neglected direction come back
@@ -59,7 +61,7 @@ class Examples(NamedTuple):
         x: inputs, less `centre`.
         y: outputs, in units in which an error of 1 is large.
         slack: a factor on each run's nugget.
-        num_judges: so many of the first runs judge a fit.
+        num_validating: so many of the first runs validate a fit.
         whitening: makes the inputs of those runs about standard normal.
         linear: B, up to a factor.
     """
@@ -67,7 +69,7 @@ class Examples(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     slack: np.ndarray
-    num_judges: int
+    num_validating: int
     centre: np.ndarray
     whitening: np.ndarray
     linear: np.ndarray
@@ -76,29 +78,29 @@ class Examples(NamedTuple):
 class _Solution(NamedTuple):
     loss: Any
     regression: Regression
-    errors: Any  # of leaving out each judge
+    errors: Any  # of leaving out each validating run
     bends: Any  # the scatter of the gradients
 
 
 def regress(
     rng: np.random.Generator, examples: Examples, kernel: Kernel, dtype: Any
 ) -> tuple[Regression, Kernel, np.ndarray]:
-    """A fit, the kernel for the next one, and the judges' leave-one-out predictions.
+    """A fit, the kernel for the next one, and the validating runs' leave-one-out predictions.
 
     Each call takes one step of a pattern search, so the kernel improves from round to round.
     """
-    x, y, slack, num_judges = examples[:4]
+    x, y, slack, num_validating = examples[:4]
     size = _BLOCK if len(x) <= _BLOCK else 2 * _BLOCK * math.ceil(len(x) / (2 * _BLOCK))
     padded = [_pad(each, size) for each in (x, y, slack)]
-    signs = rng.choice([-1.0, 1.0], (NUM_JUDGES, y.shape[1], 8))
+    signs = rng.choice([-1.0, 1.0], (NUM_VALIDATING, y.shape[1], 8))
 
     def unit(axes: np.ndarray) -> np.ndarray:
-        return axes / (np.sqrt(np.median(np.sum((x[:num_judges] @ axes) ** 2, axis=1))) or 1)
+        return axes / (np.sqrt(np.median(np.sum((x[:num_validating] @ axes) ** 2, axis=1))) or 1)
 
     def solve(scale: float, nugget: float) -> _Solution:
         axes, linear = unit(kernel.axes) / scale, unit(examples.linear) / scale
         with jax.enable_x64(True):
-            arguments = (*padded, num_judges, axes, linear, float(nugget), signs)
+            arguments = (*padded, num_validating, axes, linear, float(nugget), signs)
             return jax.device_get(_solve(*arguments, np.dtype(dtype)))
 
     best = np.array([kernel.scale, kernel.nugget])
@@ -117,7 +119,7 @@ def regress(
         weights=_pad(fit.weights, size),
     )
     axes = _metric(solution.bends, examples.whitening) if solution.bends.any() else kernel.axes
-    return fit, Kernel(axes, *best), y[:num_judges] - solution.errors[:num_judges]
+    return fit, Kernel(axes, *best), y[:num_validating] - solution.errors[:num_validating]
 
 
 def leading(axes: np.ndarray) -> np.ndarray:
@@ -140,19 +142,19 @@ def _metric(bends: np.ndarray, whitening: np.ndarray) -> np.ndarray:
     return leading((whitening @ vectors * lengths)[:, ::-1])
 
 
-@jax.jit(static_argnames="dtype")
+@compiled.jit_with(level=1, static_argnames="dtype")
 def _solve(
     x: Array,
     y: Array,
     slack: Array,
-    num_judges: Array,
+    num_validating: Array,
     axes: Array,
     linear: Array,
     nugget: Array,
     signs: Array,
     dtype: np.dtype,
 ) -> _Solution:
-    is_run, is_judge = slack > 0, jnp.arange(NUM_JUDGES) < num_judges
+    is_run, validates = slack > 0, jnp.arange(NUM_VALIDATING) < num_validating
     nodes, features = x @ axes, x @ linear
     smooth = jax.lax.rsqrt(1 + jax.vmap(_squares, (0, None))(nodes, nodes))
     gram = jnp.where(is_run & is_run[:, None], smooth + features @ features.T, 0)
@@ -160,29 +162,29 @@ def _solve(
         gram + jnp.diag(jnp.where(is_run, nugget * slack, 1)), symmetrize_input=False
     )
     weights = cho_solve((factor, True), y)
-    inverse = solve_triangular(factor, jnp.eye(len(x), NUM_JUDGES), lower=True)
-    errors = weights[:NUM_JUDGES] / jnp.sum(inverse**2, axis=0)[:, None]
+    inverse = solve_triangular(factor, jnp.eye(len(x), NUM_VALIDATING), lower=True)
+    errors = weights[:NUM_VALIDATING] / jnp.sum(inverse**2, axis=0)[:, None]
 
     slope = linear @ (features.T @ weights)
     fit = Regression(jnp.zeros(len(axes)), axes, nodes, weights, slope, weights.sum(axis=0))
     fit = jax.tree.map(lambda part: part.astype(dtype), fit)
-    rounding = jax.vmap(fit)(x[:NUM_JUDGES].astype(dtype)) - gram[:NUM_JUDGES] @ weights
+    rounding = jax.vmap(fit)(x[:NUM_VALIDATING].astype(dtype)) - gram[:NUM_VALIDATING] @ weights
     losses = jnp.log(jnp.sum(errors**2 + rounding**2, axis=1) + _ENOUGH**2)
 
-    # The Jacobian at each judge less their mean, seen through a few random sums of the outputs.
-    pulls = jnp.where(is_judge[:, None], smooth[:NUM_JUDGES] ** 3, 0)
-    centred = pulls - pulls.sum(axis=0) / num_judges
-    drift = pulls.T @ nodes[:NUM_JUDGES] / num_judges
+    # The Jacobians at those runs less their mean, seen through a few random sums of the outputs.
+    pulls = jnp.where(validates[:, None], smooth[:NUM_VALIDATING] ** 3, 0)
+    centred = pulls - pulls.sum(axis=0) / num_validating
+    drift = pulls.T @ nodes[:NUM_VALIDATING] / num_validating
 
     def bend(sign: Array) -> Array:
         mixed = sign @ weights.T
-        own = jnp.sum(pulls * mixed, axis=1, keepdims=True) * nodes[:NUM_JUDGES]
+        own = jnp.sum(pulls * mixed, axis=1, keepdims=True) * nodes[:NUM_VALIDATING]
         return ((centred * mixed) @ nodes - own + mixed @ drift) @ axes.T
 
     bends = jax.lax.map(bend, jnp.moveaxis(signs, -1, 0))
-    sizes = jnp.sqrt(jnp.sum(bends**2, axis=(0, 2)))[:, None]  # each judge has the same say
-    bends = jnp.where(is_judge[:, None] & (sizes > 0), bends / sizes, 0).reshape(-1, len(axes))
-    return _Solution(jnp.mean(losses, where=is_judge), fit, errors, bends.T @ bends)
+    sizes = jnp.sqrt(jnp.sum(bends**2, axis=(0, 2)))[:, None]  # each has the same say
+    bends = jnp.where(validates[:, None] & (sizes > 0), bends / sizes, 0).reshape(-1, len(axes))
+    return _Solution(jnp.mean(losses, where=validates), fit, errors, bends.T @ bends)
 
 
 def _squares(a: Float[Array, " m"], nodes: Float[Array, "n m"]) -> Float[Array, " n"]:

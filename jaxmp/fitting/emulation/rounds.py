@@ -19,8 +19,8 @@ from jaxmp.fitting.emulation.saving import Store
 from jaxmp.fitting.emulation.space import Space
 from jaxmp.fitting.emulation.state import HeldOut, Learning
 from jaxmp.fitting.emulation.surrogate import Surrogate
-from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.support import compiled
+from jaxmp.support.compiled import in_batches
 
 FEWEST_TO_LEARN = 10_000  # evaluations in which `learn` and its chains can get anywhere
 _FEWEST_EFFECTIVE = 300  # exact draws, whose means are then about as good as a fair emulator's
@@ -182,12 +182,12 @@ class Rounds(Task[Learning]):
         )
 
 
-@compiled.jit
+@compiled.brief
 def complete(space: Space, key: PRNGKeyArray, u: Array) -> Array:
     """Rows of white noise with these coordinates."""
     return u if space.basis is None else jax.vmap(space.complete)(jax.random.split(key, len(u)), u)
 
 
-@compiled.jit
+@compiled.brief
 def predict(surrogate: Surrogate, inputs: Array) -> Array:
     return jax.vmap(surrogate.outputs)(inputs)

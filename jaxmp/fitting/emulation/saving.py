@@ -19,7 +19,7 @@ from jaxmp.support import trees
 
 FORMAT, VERSION = "jaxmp emulator", 2
 _STORED = Chains, Cloud, Code, Reference, HeldOut, Kernel, Learning, Regression, Surrogate, Trained
-_CLASSES = {kind._fields: kind for kind in _STORED}
+_CLASSES: dict[str, Any] = {kind._fields[0]: kind for kind in _STORED}
 _MOST_SHOWN = 2**20  # bytes, which each save writes again
 _COUNTS = ("num_given", "num_rounds", "num_failures", "num_checks", "num_explored")
 
@@ -36,6 +36,7 @@ class Store:
         self.stages |= stages
         archive = self.archive
         facts = {"identity": self._identity} | {name: getattr(archive, name) for name in _COUNTS}
+        facts["has_bounded_inputs"] = archive.space.is_bounded is not None
         records = [x[None] for x in jax.tree.leaves(archive.rows)]
         arrays = {"stages": jax.tree.map(np.asarray, self.stages)}
         if (places := self._latest()).size:  # for `load`, which has no model
@@ -75,6 +76,8 @@ class Store:
         } | facts
         for name in _COUNTS:
             setattr(archive, name, facts[name])
+        if not facts.get("has_bounded_inputs"):
+            archive.space = trees.replace(archive.space, is_bounded=None)
 
         likeliest = np.argsort(-archive.rows.loglikelihoods)[:BATCH]
         if count:
@@ -106,7 +109,7 @@ def _identify(archive: Archive, seed: list[int]) -> dict[str, Any]:
 
 
 def _rebuilt(node: Any) -> Any:
-    """Stored arrays in their classes, which are known by their fields."""
+    """Stored arrays in their classes, which are known by their first field."""
     if isinstance(node, tuple):
-        return _CLASSES[node._fields](*map(_rebuilt, node))  # type: ignore[attr-defined]
+        return _CLASSES[node._fields[0]](*map(_rebuilt, node))  # type: ignore[attr-defined]
     return node.item() if node is not None and node.ndim == 0 else node

@@ -11,16 +11,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmp.fitting.emulation import expansion
 from jaxmp.measures import noise
+from jaxmp.measures.gaussian import Gaussian
 from jaxmp.models import complex_numbers
 from jaxmp.models.inverse import InverseProblem
-from jaxmp.support import freshness, trees
+from jaxmp.support import compiled, freshness, trees
 from jaxmp.support.trees import Position, Scalar
 
 _FEW = 32  # unknowns. A mixture can be fitted to the particles of so many, and not of many more
+_AT_BOUND = 0.03  # of its first deviation, a parameter moves in its fourth. A uniform one has 0.004
 
 
 class Standard(NamedTuple):
@@ -40,6 +44,8 @@ class Space(trees.Node):
         heard: with a basis V, the white numbers that the likelihood reads, and V's columns there.
         standard: for a few parameters that `Prior.map` has made. As no inverse leads from them
             to u, they are themselves the inputs of the regression.
+        is_bounded: the coordinates of a few whose prior is about flat between two bounds. A
+            simulator is smooth in such a parameter, which is Φ(u), and u stretches its ends.
     """
 
     problem: trees.Opaque
@@ -48,6 +54,7 @@ class Space(trees.Node):
     heard: tuple[Array, Array] | None
     standard: Standard | None
     size: int = eqx.field(static=True)
+    is_bounded: Array | None = None
 
     @property
     def prior(self) -> Any:
@@ -83,7 +90,21 @@ class Space(trees.Node):
         return self.prior.point(u)
 
     def inputs(self, u: Array) -> Array:
-        return u if self.standard is None else self.inputs_of(self.prior.point(u))
+        """What the regression reads."""
+        if self.standard is not None:
+            return self.inputs_of(self.prior.point(u))
+        if self.is_bounded is None:
+            return u
+        return jnp.where(self.is_bounded & jnp.isfinite(u), ndtr(u), u)
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        """The reverse of `inputs` on the host, with no `standard`."""
+        if self.is_bounded is None:
+            return x
+        limits = np.finfo(x.dtype)
+        return np.where(
+            self.is_bounded, scipy.special.ndtri(x.clip(limits.tiny, 1 - limits.eps)), x
+        )
 
     def inputs_of(self, q: Position) -> Array:
         """The same from the parameters. They are not finite outside the prior's support."""
@@ -98,7 +119,7 @@ class Space(trees.Node):
                 "A prior of many parameters that is made by a nonlinear map cannot be undone, "
                 "which runs= and an emulator's problem need: apply the map in forward instead."
             )
-        return self.project(self.prior.whiten(q))
+        return self.inputs(self.project(self.prior.whiten(q)))
 
 
 def space_of(problem: InverseProblem) -> Space:
@@ -113,7 +134,8 @@ def space_of(problem: InverseProblem) -> Space:
     make = functools.partial(Space, bare, trees.Opaque(outputs))
     is_mapped = not prior.is_invertible and trees.size(prior.shapes) <= _FEW
     if prior.white_size <= _FEW:
-        return make(None, None, _standard(prior) if is_mapped else None, prior.white_size)
+        standard, is_bounded = (_standard(prior), None) if is_mapped else (None, _bounded(prior))
+        return make(None, None, standard, prior.white_size, is_bounded)
     leading = expansion.expand(prior)
     if leading.basis is None:
         return make(leading, None, None, prior.white_size)
@@ -164,3 +186,18 @@ def _standard(prior: Any) -> Standard:
     known = np.ma.masked_invalid(x)
     moments = known.mean(axis=0).filled(0), np.ma.masked_equal(known.std(axis=0), 0).filled(1)
     return Standard(jnp.asarray(is_logged), *(jnp.asarray(m, prior.dtype) for m in moments))
+
+
+def _bounded(prior: Any) -> Array | None:
+    """Where the parameters, or their logs, all but stop in both tails of a coordinate."""
+    if isinstance(prior, Gaussian) or prior.rays:
+        return None
+    size, places = prior.white_size, np.array([[0, 1, 3, 4], [0, -1, -3, -4]], prior.dtype)
+    white = (places[..., None, None] * np.eye(size, dtype=prior.dtype)).reshape(-1, size)
+    q = jax.tree.leaves(compiled.at_rows(prior.point, len(white), white))
+    q = np.concatenate([x.reshape(2, 4, size, -1) for x in q], axis=-1)
+    with np.errstate(all="ignore"):
+        both = np.stack([q, np.log(np.abs(q) + (q == 0))])
+        near, far = (np.abs(both[:, :, i + 1] - both[:, :, i]).sum(axis=-1) for i in (0, 2))
+    is_bounded = (far < _AT_BOUND * near).all(axis=1).any(axis=0)
+    return jnp.asarray(is_bounded) if is_bounded.any() else None

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmp.fitting.emulation.annealing import Cloud, efficiency
+from jaxmp.fitting.bridge import efficiency
+from jaxmp.fitting.emulation.annealing import Cloud
 from jaxmp.fitting.emulation.training import Trained
 
 

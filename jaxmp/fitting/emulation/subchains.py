@@ -6,20 +6,28 @@ error of the emulator can hide a place from the exact chains.
 """
 
 import abc
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmp.fitting.emulation.references import Reference, degrees
 from jaxmp.fitting.emulation.space import Space
-from jaxmp.fitting.emulation.surrogate import Surrogate
-from jaxmp.support import compiled, trees
+from jaxmp.fitting.emulation.surrogate import EmulatedMisfit, Surrogate
+from jaxmp.measures import noise
+from jaxmp.moves.protocol import Heat, State
+from jaxmp.samplers.hmc.lifted import Lifted
+from jaxmp.samplers.hmc.surface import Derivatives
+from jaxmp.samplers.whitened import white_noise
+from jaxmp.support import accelerator, checks, compiled, trees
 from jaxmp.support.trees import Scalar
 
 _SHORTEST = 0.03  # step of pCN, in the deviations of a component
+_WIDTHS = 64, 512  # rows at once on a CPU, whose cache they fit, and on an accelerator
 
 
 class Point(NamedTuple):
@@ -58,11 +66,9 @@ class Subchain(trees.Node):
         def step(i: Array, carry: tuple[Point, Scalar]) -> tuple[Point, Scalar]:
             x, total = carry
             # One call makes all the noise, since each is slow to compile.
-            noise = jax.random.normal(
-                jax.random.fold_in(key, i), (4 + self.num_normals,), x.u.dtype
-            )
-            chances = ndtr(noise[:4])
-            y, log_ratio = self.propose(x, chances[1:], noise[4:])
+            normals = noise.normal(key, i, 4 + self.num_normals, x.u.dtype)
+            chances = ndtr(normals[:4])
+            y, log_ratio = self.propose(x, chances[1:], normals[4:])
             rate = jnp.where(log_ratio > -jnp.inf, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
             return trees.where(chances[0] < rate, y, x), total + rate
 
@@ -74,7 +80,7 @@ class Subchain(trees.Node):
         return self.space.size
 
     @abc.abstractmethod
-    def propose(self, x: Point, chances: Array, noise: Array) -> tuple[Point, Scalar]:
+    def propose(self, x: Point, chances: Array, normals: Array) -> tuple[Point, Scalar]:
         """A proposal and its log acceptance ratio, from three uniform numbers and normal ones."""
 
 
@@ -88,12 +94,12 @@ class CrankNicolson(Subchain):
     def num_normals(self) -> int:
         return 2 * self.space.size + degrees(self.space.size)
 
-    def propose(self, x: Point, chances: Array, noise: Array) -> tuple[Point, Scalar]:
+    def propose(self, x: Point, chances: Array, normals: Array) -> tuple[Point, Scalar]:
         q, size, is_local = self.reference, self.space.size, chances[0] < 0.5
         shares = jax.nn.softmax(jnp.where(is_local, x.log_parts, q.log_weights))
         k = jnp.sum(jnp.cumsum(shares)[:-1] < chances[1])
         white, nu = (x.u - q.means[k]) @ q.inverses[k], degrees(size)
-        fresh, more, others = noise[:size], noise[size : 2 * size], noise[2 * size :]
+        fresh, more, others = normals[:size], normals[size : 2 * size], normals[2 * size :]
         variance = (nu + is_local * (white @ white)) / (others @ others + is_local * (more @ more))
         step = jnp.where(is_local, _SHORTEST ** (chances[2] ** 2), 1)
         white = jnp.sqrt(1 - step**2) * white + step * jnp.sqrt(variance) * fresh
@@ -111,7 +117,7 @@ class Hamiltonian(Subchain):
         slope, x = jax.grad(lambda u: ((x := Subchain.at(self, u)).value, x), has_aux=True)(u)
         return x._replace(slope=jnp.where(jnp.isfinite(slope), slope, 0))
 
-    def propose(self, x: Point, chances: Array, noise: Array) -> tuple[Point, Scalar]:
+    def propose(self, x: Point, chances: Array, normals: Array) -> tuple[Point, Scalar]:
         root, h = self.reference.roots[0], self.step_size * (0.7 + 0.6 * chances[0])
 
         def leap(_: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
@@ -120,12 +126,60 @@ class Hamiltonian(Subchain):
             y = self.at(y.u + h * (p @ root))
             return y, p + h / 2 * (root @ (y.slope - y.u))
 
-        y, p = jax.lax.fori_loop(0, self.num_leaps, leap, (x, noise))
-        return y, y.value - x.value + jnp.sum(x.u**2 - y.u**2 + noise**2 - p**2) / 2
+        y, p = jax.lax.fori_loop(0, self.num_leaps, leap, (x, normals))
+        return y, y.value - x.value + jnp.sum(x.u**2 - y.u**2 + normals**2 - p**2) / 2
 
 
-@compiled.jit
-def walk(subchain: Subchain, key: PRNGKeyArray, u: Array) -> tuple[Point, Array]:
-    """A run from each row of u."""
-    keys = jax.random.split(key, len(u))
-    return jax.vmap(lambda key, u: subchain.run(key, subchain.at(u)))(keys, u)
+class OnSurface(CrankNicolson):
+    """For a thin, curved ridge: trajectories of `surface_hmc`, with those steps around each.
+
+    A trajectory is reversible for the emulator's Gaussian misfit alone, so a second test lets in
+    the rest of the target (Christen and Fox 2005). The whole reads the same backwards.
+    """
+
+    step_size: Scalar
+    num_slides: Array
+
+    def run(self, key: PRNGKeyArray, x: Point) -> tuple[Point, Scalar]:
+        """The rate is that by which the trajectories are tuned."""
+
+        def turn(i: Array, carry: tuple[Point, Scalar]) -> tuple[Point, Scalar]:
+            keys = jax.random.split(jax.random.fold_in(key, i), 3)
+            x = CrankNicolson.run(self, keys[0], carry[0])[0]
+            stay = lambda: (x, jnp.zeros_like(carry[1]))  # noqa: E731
+            x, rate = jax.lax.cond(i < self.num_slides, lambda: self.slide(keys[1:], x), stay)
+            return x, carry[1] + rate
+
+        end, total = jax.lax.fori_loop(0, self.num_slides + 1, turn, (x, jnp.zeros_like(x.value)))
+        return end, total / jnp.maximum(self.num_slides, 1)
+
+    def slide(self, keys: PRNGKeyArray, x: Point) -> tuple[Point, Scalar]:
+        misfit, white = EmulatedMisfit(self.space, self.surrogate), white_noise(self.space.prior)
+        derivatives = Derivatives(x.u.size <= trees.size(misfit.data), has_second=False)
+        kernel = Lifted.of(misfit, white, derivatives, self.step_size)
+        start = State(x.u, x.loglikelihood)
+        end, info = kernel.tempered_step(keys[0], start, Heat(self.beta, None))
+        y = self.at(end.position)
+        gain = self.log_correction(x, y, end.logdensity - misfit(x.u))
+        is_taken = info.is_accepted & (jnp.log(jax.random.uniform(keys[1], (), x.u.dtype)) < gain)
+        return trees.where(is_taken, y, x), jnp.nan_to_num(info.tuning_rate)
+
+    def log_correction(self, x: Point, y: Point, gain: Scalar) -> Scalar:
+        """The target's rise, less the `gain` in log likelihood that the trajectory has heeded."""
+        return y.value - x.value - self.beta * gain
+
+
+def walk(subchain: Subchain, key: PRNGKeyArray, u: Any) -> tuple[Point, Any]:
+    """A run from each row of u. On the host, one program serves any number of them."""
+    rows = np.arange(len(u), dtype=np.int32)
+    if checks.is_in_trace():
+        return _walk(subchain, key, rows, u)
+    run = functools.partial(_walk, jax.device_put(subchain), key)
+    return compiled.in_batches(run, _WIDTHS[accelerator.is_default()], rows, np.asarray(u))
+
+
+@compiled.jit_with(level=1, has_spare_cores=True)
+def _walk(subchain: Subchain, key: PRNGKeyArray, rows: Array, u: Array) -> tuple[Point, Array]:
+    return jax.vmap(lambda row, u: subchain.run(jax.random.fold_in(key, row), subchain.at(u)))(
+        rows, u
+    )

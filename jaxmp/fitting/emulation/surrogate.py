@@ -1,12 +1,13 @@
 """The cheap stand-in for a simulator: regressions of its outputs, and of where it fails."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmp.fitting.emulation.regression import Regression
-from jaxmp.fitting.emulation.space import Space
+from jaxmp.fitting.emulation.space import Space, unflatten
+from jaxmp.support import trees
 from jaxmp.support.trees import Scalar
 
 _SURE = -0.5  # of a regression on 1 for success and −1 for failure: below it, no run is tried
@@ -51,3 +52,30 @@ class Surrogate(NamedTuple):
             doubt = jnp.minimum(self.success(x)[0], 0)
             value = jnp.where(doubt < _SURE, -jnp.inf, value - _PENALTY * doubt**2)
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+
+class EmulatedMisfit(trees.Node):
+    """The Gaussian log likelihood of the emulated outputs, in the pieces of a `Misfit` of u."""
+
+    space: Space
+    surrogate: Surrogate
+
+    def _misfit(self, outputs: Any = None) -> Any:
+        return trees.replace(self.space.problem.value, forward=lambda _: outputs).misfit(False)
+
+    @property
+    def data(self) -> Any:
+        return self._misfit().data
+
+    def residuals(self, u: Array) -> Array:
+        y = self.surrogate.outputs(self.space.inputs(u))
+        return self._misfit(unflatten(y, self.space.outputs.value)).residuals(None)
+
+    def whiten(self, u: Array, residuals: Array) -> Array:
+        return self._misfit().whiten(self.space.parameters(u), residuals)
+
+    def peak(self, u: Array) -> Scalar:
+        return self._misfit().peak(self.space.parameters(u))
+
+    def __call__(self, u: Array) -> Scalar:
+        return self.peak(u) - jnp.sum(self.whiten(u, self.residuals(u)) ** 2) / 2

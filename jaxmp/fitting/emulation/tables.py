@@ -1,12 +1,10 @@
-"""Long arrays on the host: grown by rows, and sent through compiled functions in batches."""
+"""Long arrays on the host, grown by rows."""
 
 import tempfile
-from collections.abc import Callable
 from typing import IO, Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 _MOST_BYTES = 2**28  # of one table in memory
 
@@ -53,16 +51,3 @@ def _table(rows: np.ndarray) -> Table:
     table = Table(jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
     table.grow(len(rows))[:] = rows
     return table
-
-
-def in_batches(fn: Callable[..., PyTree], size: int, *rows: PyTree) -> PyTree:
-    """`fn(*rows)` as NumPy arrays, by calls on exactly `size` rows, so that it compiles once."""
-    count, results = len(jax.tree.leaves(rows)[0]), None
-    for first in range(0, count, size):
-        index = np.minimum(np.arange(first, first + size), count - 1)
-        found = jax.device_get(fn(*jax.tree.map(lambda x, index=index: x[index], rows)))
-        if results is None:
-            results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), found)
-        for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
-            whole[first : first + size] = part[: count - first]
-    return results

@@ -1,8 +1,8 @@
 """Fits the surrogate to the runs, so that it is best where the posterior is.
 
-The runs whose likelihood is above a level are the *judges*. They set the units of the inputs and
+The runs whose likelihood is above a level *validate* a fit. They set the units of the inputs and
 the outputs, and their errors choose the kernel. Other runs count for less the further their
-outputs lie from the judges', so a run that blew up does no harm.
+outputs lie from theirs, so a run that blew up does no harm.
 """
 
 import functools
@@ -15,26 +15,26 @@ from jaxtyping import Array
 
 from jaxmp.fitting.emulation import regression
 from jaxmp.fitting.emulation.archive import BATCH, Archive
-from jaxmp.fitting.emulation.regression import NUM_JUDGES, Examples, Kernel, Regression
+from jaxmp.fitting.emulation.regression import NUM_VALIDATING, Examples, Kernel, Regression
 from jaxmp.fitting.emulation.space import Space, skewed
 from jaxmp.fitting.emulation.surrogate import Code, Surrogate
-from jaxmp.fitting.emulation.tables import in_batches
 from jaxmp.support import compiled, trees
+from jaxmp.support.compiled import in_batches
 from jaxmp.support.trees import Position
 
-_FEWEST_JUDGES, _BEST = 48, 24  # the best runs are always among the judges
+_FEWEST_VALIDATING, _BEST = 48, 24  # the best runs are always among those that validate
 _MOST_SCORES = 64  # principal components of long outputs, and twice as many for many unknowns
 _ANCHOR = 0.3  # the prior's share of the metric of many unknowns, which few runs would collapse
-_WILD, _FARTHEST = 30, 1e6  # in radii of the judges' outputs
+_WILD, _FARTHEST = 30, 1e6  # in radii of the validating runs' outputs
 
 
 class Trained(NamedTuple):
-    """A surrogate, the kernels for the next one, and the judges with their left-out outputs."""
+    """A surrogate, kernels for the next one, and the validating runs with their predictions."""
 
     surrogate: Surrogate
     kernel: Kernel
     success_kernel: Kernel | None
-    judges: np.ndarray
+    validating: np.ndarray
     left_out: np.ndarray
 
 
@@ -51,31 +51,31 @@ def train(
     values, has_place = rows.loglikelihoods, np.isfinite(rows.inputs).all(axis=1)
     ranked = np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")
     ranked = ranked[(has_place & np.isfinite(values))[ranked]]
-    judges = ranked[: max(_FEWEST_JUDGES, np.sum(values[ranked] >= level))]
-    judges = np.r_[judges[:_BEST], rng.permutation(judges[_BEST:])][:NUM_JUDGES]
+    validating = ranked[: max(_FEWEST_VALIDATING, np.sum(values[ranked] >= level))]
+    validating = np.r_[validating[:_BEST], rng.permutation(validating[_BEST:])][:NUM_VALIDATING]
     has_outputs = np.isfinite(values) | np.isfinite(rows.outputs).all(axis=1)
 
-    frame = _frame(space, rows.inputs[judges].astype(float))
+    frame = _frame(space, rows.inputs[validating].astype(float))
     kernel = Kernel(regression.leading(frame[2])) if last is None else last.kernel
     if not space.is_few:
         kernel = kernel._replace(axes=regression.blended(kernel.axes, frame[2], _ANCHOR))
-    sound = _in_order(judges, has_place & has_outputs, values, 4 * capacity(space))
-    q = trees.take(rows.parameters, judges[:BATCH])
-    code, y = _encode(space, rows.outputs[sound], q, len(judges), beta)
+    sound = _in_order(validating, has_place & has_outputs, values, 4 * capacity(space))
+    q = trees.take(rows.parameters, validating[:BATCH])
+    code, y = _encode(space, rows.outputs[sound], q, len(validating), beta)
     sizes = np.linalg.norm(y, axis=1)
-    sizes /= (radius := 2 * max(np.median(sizes[: len(judges)]), np.median(sizes[:_BEST]), 1))
+    sizes /= (radius := 2 * max(np.median(sizes[: len(validating)]), np.median(sizes[:_BEST]), 1))
     y /= np.maximum(sizes / _FARTHEST, 1)[:, None]
     slack = 1 + np.minimum(sizes, _FARTHEST) ** 4
 
-    def fit(index: np.ndarray, y: Any, slack: Any, num_judges: int, kernel: Kernel) -> Any:
+    def fit(index: np.ndarray, y: Any, slack: Any, num_validating: int, kernel: Kernel) -> Any:
         x = rows.inputs[index] - frame[0]
-        kept = _thinned(x @ kernel.axes, index, slack, num_judges, capacity(space))
-        examples = Examples(x[kept], y[kept], slack[kept], num_judges, *frame)
+        kept = _thinned(x @ kernel.axes, index, slack, num_validating, capacity(space))
+        examples = Examples(x[kept], y[kept], slack[kept], num_validating, *frame)
         return regression.regress(
             rng, examples, kernel, np.dtype(dtype if archive.coarsest is None else archive.coarsest)
         )
 
-    scores, kernel, left_out = fit(sound, y, slack, len(judges), kernel)
+    scores, kernel, left_out = fit(sound, y, slack, len(validating), kernel)
     success = success_kernel = None
     # A run that blew up is ignored by that fit. Where it then promises a match, count a failure.
     if (wild := sound[sizes > _WILD]).size:
@@ -83,8 +83,8 @@ def train(
         has_outputs[wild[promised < radius]] = False
     if (failed := np.flatnonzero(has_place & ~has_outputs)).size:
         distances = np.linalg.norm((rows.inputs[failed] - frame[0]) @ frame[1], axis=1)
-        half = NUM_JUDGES // 2
-        near = np.r_[judges[:half], failed[np.argsort(distances)[: min(half, len(judges))]]]
+        half = NUM_VALIDATING // 2
+        near = np.r_[validating[:half], failed[np.argsort(distances)[: min(half, len(validating))]]]
         index = _in_order(near, has_place, values, 4 * capacity(space))
         labels = np.where(has_outputs[index], 1.0, -1.0)[:, None]
         success_kernel = (last and last.success_kernel) or Kernel(regression.leading(frame[2]))
@@ -93,7 +93,7 @@ def train(
         )
         success = success._replace(offset=success.offset + 1)  # far from any run, it succeeds
     left_out = in_batches(functools.partial(_decode, code), BATCH, left_out.astype(dtype))
-    return Trained(Surrogate(code, scores, success), kernel, success_kernel, judges, left_out)
+    return Trained(Surrogate(code, scores, success), kernel, success_kernel, validating, left_out)
 
 
 def regressed(
@@ -104,16 +104,16 @@ def regressed(
     every = np.full((len(archive), y.shape[1]), np.nan)
     every[places] = y
     is_known = np.isfinite(every).all(axis=1) & np.isfinite(rows.inputs).all(axis=1)
-    if len(judges := trained.judges[is_known[trained.judges]]) < _BEST // 2:
+    if len(validating := trained.validating[is_known[trained.validating]]) < _BEST // 2:
         raise ValueError("Too few runs near the posterior have these outputs.")
-    index = _in_order(judges, is_known, rows.loglikelihoods, capacity(space) - NUM_JUDGES)
-    centre, unit = np.median(every[judges], axis=0), every[judges].std(axis=0)
+    index = _in_order(validating, is_known, rows.loglikelihoods, capacity(space) - NUM_VALIDATING)
+    centre, unit = np.median(every[validating], axis=0), every[validating].std(axis=0)
     scores = np.clip((every[index] - centre) / np.where(unit > 0, unit, 1), -_FARTHEST, _FARTHEST)
     frame, slack = (
-        _frame(space, rows.inputs[judges].astype(float)),
+        _frame(space, rows.inputs[validating].astype(float)),
         1 + np.mean(scores**2 / 4, axis=1) ** 2,
     )
-    examples = Examples(rows.inputs[index] - frame[0], scores, slack, len(judges), *frame)
+    examples = Examples(rows.inputs[index] - frame[0], scores, slack, len(validating), *frame)
     kernel = trained.kernel
     for _ in range(3):
         fit, kernel, _ = regression.regress(rng, examples, kernel, space.prior.dtype)
@@ -156,10 +156,10 @@ def _thinned(x: np.ndarray, ages: np.ndarray, slack: np.ndarray, first: int, mos
 
 
 def _encode(
-    space: Space, outputs: np.ndarray, q: Position, num_judges: int, beta: float
+    space: Space, outputs: np.ndarray, q: Position, num_validating: int, beta: float
 ) -> tuple[Code, np.ndarray]:
     """Scores for these outputs, in units that change the tempered log likelihood by about 1."""
-    dtype, asked = outputs.dtype, outputs[: min(num_judges, BATCH)]
+    dtype, asked = outputs.dtype, outputs[: min(num_validating, BATCH)]
     slopes = np.abs(in_batches(functools.partial(_slopes, space), BATCH, q, asked), dtype=float)
     outputs = np.where(np.isfinite(outputs), outputs, 0)  # only where the data are missing
     least = outputs.min(axis=0)
@@ -167,12 +167,12 @@ def _encode(
     slopes[:, is_logged] *= asked[:, is_logged]
     y = outputs.astype(float)
     y[:, is_logged] = np.log(y[:, is_logged])
-    mean = np.median(y[:num_judges], axis=0)
+    mean = np.median(y[:num_validating], axis=0)
     y -= mean
 
     # An output that the likelihood is flat in is regressed too, but has no say.
     weights = beta * np.quantile(np.nan_to_num(slopes, posinf=0), 0.68, axis=0)
-    spreads = np.quantile(np.abs(y[:num_judges]), 0.68, axis=0)
+    spreads = np.quantile(np.abs(y[:num_validating]), 0.68, axis=0)
     spreads = np.where(spreads > 0, spreads, np.abs(y).max(axis=0))
     weights = np.where(
         weights > 0, weights, (1e-3 if weights.any() else 1) / (spreads + (spreads == 0))
@@ -182,7 +182,7 @@ def _encode(
     if y.shape[1] > 2 * rank:
         sizes = np.linalg.norm(y, axis=1)
         near = np.argsort(sizes)[: 4 * rank]
-        near = np.union1d(near[::2], np.arange(num_judges))
+        near = np.union1d(near[::2], np.arange(num_validating))
         directions = y[near] / np.maximum(sizes[near], np.median(sizes[near]) or 1)[:, None]
         vectors = np.linalg.eigh(directions @ directions.T)[1][:, ::-1][:, :rank]
         components = np.zeros((rank, y.shape[1]))
@@ -193,16 +193,16 @@ def _encode(
     return Code(*parts), y
 
 
-@compiled.jit
+@compiled.brief
 def _slopes(space: Space, parameters: Position, outputs: Array) -> Array:
     return jax.vmap(jax.grad(space.loglikelihood, 1))(parameters, outputs)
 
 
-@compiled.jit
+@compiled.brief
 def _lengths(scores: Regression, inputs: Array) -> Array:
     return jnp.linalg.norm(jax.vmap(lambda x: scores(x))(inputs), axis=1)
 
 
-@jax.jit
+@compiled.brief
 def _decode(code: Code, scores: Array) -> Array:
     return jax.vmap(code.decode)(scores)

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxmp.chains.driver import Session
 from jaxmp.fitting import hazards
+from jaxmp.fitting.bridge import FEW, efficiency
 from jaxmp.fitting.mixtures import evidence
 from jaxmp.fitting.mixtures.schedule import Schedule
-from jaxmp.fitting.mixtures.settings import LEARNING
 from jaxmp.fitting.mixtures.state import Phase, State
 from jaxmp.fitting.modes.find import cut_short
 from jaxmp.support import checks, host
@@ -60,8 +60,8 @@ def _of_a_whole_fit(state: State, schedule: Schedule) -> Iterator[str]:
             "The search found more modes than could be fitted, so mass may be missing. If "
             "parameters can trade places, order them in the prior; and raise any max_evaluations."
         )
-    size = evidence.efficiency(state.fresh.logs) * len(state.fresh.logs)
-    if size < LEARNING.few / 5 and len(state.fresh.modes) and len(evidence.unweighed(state)):
+    size = efficiency(state.fresh.logs) * len(state.fresh.logs)
+    if size < FEW / 5 and len(state.fresh.modes) and len(evidence.unweighed(state)):
         yield (
             f"The fit is poor: {len(state.fresh.logs):,} draws from it were worth {size:.1f}. "
             "Samplers around it are exact but will take short steps, and log_evidence and the "

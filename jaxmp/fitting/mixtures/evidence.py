@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmp.combinators.smc_weights import effective_size
-from jaxmp.fitting.bridge import bridge
+from jaxmp.fitting.bridge import FEW, by_weights, efficiency
 from jaxmp.fitting.mixtures.components import normalised
 from jaxmp.fitting.mixtures.settings import LEARNING
 from jaxmp.fitting.mixtures.state import State
@@ -18,13 +17,6 @@ class Evidence(NamedTuple):
     error: float
     masses: np.ndarray
     mass_errors: np.ndarray
-
-
-def efficiency(log_weights: np.ndarray) -> float:
-    """The effective sample size, as a share of the draws."""
-    if not np.isfinite(log_weights).any():
-        return 0.0
-    return effective_size(np.exp(log_weights - log_weights.max())) / len(log_weights)
 
 
 def of(state: State, groups: np.ndarray | None = None) -> Evidence:
@@ -57,7 +49,7 @@ def parts(state: State) -> np.ndarray:
 
 def unweighed(state: State) -> np.ndarray:
     """The modes that still need repeats. Only a test that was worth something can let one off."""
-    is_guide = efficiency(state.fresh.logs) * len(state.fresh.logs) >= LEARNING.few / 5
+    is_guide = efficiency(state.fresh.logs) * len(state.fresh.logs) >= FEW / 5
     is_light = is_guide & (normalised(parts(state)[0])[1] < LEARNING.mass_error / 10)
     return np.setdiff1d(np.flatnonzero(~is_light), state.repeats.modes)
 
@@ -76,15 +68,3 @@ def shares(log_weights: np.ndarray, modes: np.ndarray, count: int) -> tuple[np.n
     weights = normalised(log_weights)[1]
     masses, squares = (np.bincount(modes, x, count) for x in (weights, weights**2))
     return masses, np.sqrt(squares * (1 - masses) ** 2 + (squares.sum() - squares) * masses**2)
-
-
-def by_weights(fresh: np.ndarray, posterior: np.ndarray) -> tuple[float, float]:
-    """An estimate and its error, from the log weights of fresh draws and of the posterior's.
-
-    The mean weight is unbiased, but its standard error cannot see mass that no fresh draw hit.
-    Bridge sampling (Meng and Wong 1996) does see it. So the gap between the two adds to the error.
-    """
-    mean = float(normalised(fresh)[0]) - math.log(len(fresh))
-    size, bridged = efficiency(fresh) * len(fresh), bridge(fresh, posterior, len(posterior)).log
-    error = math.sqrt(max(1 / size - 1 / len(fresh), 0) + (mean - bridged) ** 2)
-    return mean if size >= LEARNING.few else bridged, error

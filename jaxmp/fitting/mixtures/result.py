@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmp.fitting import hazards
+from jaxmp.fitting.bridge import efficiency
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.mixtures import evidence, summits
 from jaxmp.fitting.mixtures.components import Mixture
@@ -17,6 +18,7 @@ from jaxmp.fitting.mixtures.refitting import wholes
 from jaxmp.fitting.mixtures.settings import LEARNING
 from jaxmp.fitting.mixtures.state import Phase, State
 from jaxmp.fitting.modes.summits import table
+from jaxmp.fitting.spacing import furthest
 from jaxmp.measures.mixture import StudentMixture
 from jaxmp.measures.references import WhiteFit
 from jaxmp.support import compiled, densities, trees
@@ -88,7 +90,7 @@ def result(state: State, likelihood: Likelihood) -> Learnt:
     )
     numbers: dict[str, Any] = {
         "has_arrived": np.bool(state.phase == Phase.ARRIVED and not state.is_cut_short),
-        "efficiency": np.float64(evidence.efficiency(state.fresh.logs)),
+        "efficiency": np.float64(efficiency(state.fresh.logs)),
         "log_evidence": np.float64(found.log + float(densities.log_normaliser(likelihood.fn))),
         "log_evidence_error": error,
         "rho": np.float64(math.sqrt(1 - min(state.step, 1) ** 2)),
@@ -155,9 +157,6 @@ def _starts(state: State, size: int) -> np.ndarray:
     now = state.particles
     if not len(now.y):
         return np.zeros((_NUM_STARTS, size))
-    y, rows = now.y / (now.y.std(axis=0) + 1e-300), [int(now.values.argmax())]
-    distances = np.full(len(y), np.inf)
-    while len(rows) < _NUM_STARTS:
-        distances = np.minimum(distances, np.linalg.norm(y - y[rows[-1]], axis=1))
-        rows.append(int(distances.argmax()))
-    return white_vectors(state.basis, now.y[rows], now.rest[rows])
+    now = now.take(np.argsort(-now.values, kind="stable"))
+    now = now.take(furthest(now.y / (now.y.std(axis=0) + 1e-300), _NUM_STARTS))
+    return white_vectors(state.basis, now.y, now.rest)

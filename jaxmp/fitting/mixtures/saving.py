@@ -1,4 +1,4 @@
-"""The checkpoint of `learn`, as docs/learning.md describes it."""
+"""The checkpoint of `learn`, as docs/formats.md describes it."""
 
 from typing import Any
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmp.fitting import hazards
+from jaxmp.fitting.bridge import efficiency
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.mixtures import annealing, evidence, refitting, stopping, subspace, summits
 from jaxmp.fitting.mixtures.components import Mixture
@@ -117,7 +118,7 @@ class Schedule:
         state = state._replace(beta=1.0, archive=archive, particles=particles)
         for _ in range(_FITS):
             state = refitting.refitted(rng, state, self.left)
-        if evidence.efficiency(state.mixture.log_weights(points)) < LEARNING.agreement:
+        if efficiency(state.mixture.log_weights(points)) < LEARNING.agreement:
             return None
         return state._replace(phase=Phase.CLIMBING, search=state.search and state.search.brief())
 
@@ -152,7 +153,7 @@ class Schedule:
             )
             z = white_vectors(state.basis, pair.y, pair.rest)
             state = state._replace(roughness=hazards.roughness(model, *z))
-        weighs = may_weigh and evidence.efficiency(state.fresh.logs) < least
+        weighs = may_weigh and efficiency(state.fresh.logs) < least
         return state._replace(phase=Phase.WEIGHING if weighs else Phase.ARRIVED)
 
     def _weighed(self, rng: np.random.Generator, state: State) -> State:

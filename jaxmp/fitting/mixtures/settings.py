@@ -64,7 +64,6 @@ class Settings(NamedTuple):
     test_size: int = (
         500  # points, for 0.04 in the evidence; with several modes four times, for 0.01
     )
-    few: int = 50  # points, below which importance sampling is no guide
     futile: float = 0.005  # an efficiency at which more draws would tell little
     poor: float = 0.05  # and one whose weights are too wild for their error to be believed
     mass_error: float = 0.025  # that repeats of SMC aim for, where the test fails

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxmp.fitting.mixtures import evidence
+from jaxmp.fitting.bridge import efficiency
 from jaxmp.fitting.mixtures.particles import Pool
 from jaxmp.fitting.mixtures.settings import LEARNING
 from jaxmp.fitting.mixtures.state import Phase, State
@@ -62,7 +62,7 @@ def is_refined(state: State) -> bool:
     if len(mutations) < 2:
         return False
     paces, stages = mobilities / mutations, mutations.sum() / LEARNING.most_mutations
-    is_good = evidence.efficiency(state.mixture.log_weights(state.stage.draws)) >= LEARNING.good
+    is_good = efficiency(state.mixture.log_weights(state.stage.draws)) >= LEARNING.good
     is_flat = len(paces) >= 5 and stages >= 2 and paces[-1] < 1.1 * paces[-3]
     is_long = stages >= 4 or state.archive.size >= LEARNING.enough * state.num_modes
     return bool(is_good or is_flat or is_long)
@@ -71,7 +71,7 @@ def is_refined(state: State) -> bool:
 def is_tested(state: State, left: float, least: float) -> bool:
     """Whether it is precise, long, or has an efficiency under `least`."""
     count, more = len(state.fresh.logs), 1 if state.num_modes == 1 else 4
-    effective = evidence.efficiency(state.fresh.logs) * count
+    effective = efficiency(state.fresh.logs) * count
     is_precise = count >= LEARNING.test_draws and effective >= more * LEARNING.test_size
     most = max(4 * more * LEARNING.test_draws, 0.15 * state.tally.evaluations)
     is_futile = count >= 4 * LEARNING.test_draws and effective < least * count

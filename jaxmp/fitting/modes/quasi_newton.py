@@ -15,6 +15,7 @@ Landscape = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # heights and
 
 MEMORY = 10  # pairs: the usual choice
 _FIRST_STRIDE, _LONGEST_STRIDE = 0.1, 1.0  # in prior sds, so that a climb keeps to its basin
+_BEYOND = 4.0  # prior sds, past which a stride grows with the distance: a flat prior has no end
 _WILD = 1e3  # a slope that falls by this factor in one step is no parabola's
 _LEVEL = 1e-3  # in log density: a gain that is not worth a step
 
@@ -64,7 +65,8 @@ class QuasiNewton(NamedTuple):
     def step(self, rng: np.random.Generator, landscape: Landscape) -> "QuasiNewton":
         """Try one point: go there if it is higher, and else shorten the step."""
         way = self._direction()
-        longest = _LONGEST_STRIDE / np.abs(way).max(axis=1)
+        units = np.maximum(np.abs(self.position) / _BEYOND, 1)
+        longest = _LONGEST_STRIDE / np.abs(way / units).max(axis=1)
         factor = np.minimum(self.factor, longest)
         move = factor[:, None] * way
         height, slope = landscape(self.position + move)

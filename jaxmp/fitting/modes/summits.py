@@ -40,6 +40,11 @@ class Summits:
         return self.search.ends.position.astype(self.prior.dtype)
 
     @property
+    def high(self) -> np.ndarray:
+        """The same at the ends that are high enough to hold mass."""
+        return self.white[self.logdensity > self.search.ends.floor]
+
+    @property
     def logdensity(self) -> np.ndarray:
         """The log likelihood minus half the squared white noise, which is what was climbed."""
         return self.search.ends.height

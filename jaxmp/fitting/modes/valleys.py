@@ -11,7 +11,7 @@ from jaxmp.fitting.modes.quasi_newton import Landscape, QuasiNewton
 STOPS = np.array([0.05, 0.25, 0.5, 0.75])
 _DEPTH = 0.5  # in log density: a chain would not notice a shallower dip
 _PASS = 4.0  # and would cross a shallower one every few dozen moves
-_BEADS, _STEPS, _NEIGHBOURS = np.arange(1, 9) / 9, 20, 8  # they follow a bend of half a circle
+_IMAGES, _STEPS, _NEIGHBOURS = np.arange(1, 9) / 9, 20, 8  # they follow a bend of half a circle
 _RAYS, _RADII = 4, np.geomspace(1e-5, 2, 40)  # in prior sds, close enough to see a peak of mass
 SLAB_COST = _RAYS * len(_RADII)
 SCREENED = 512  # prior draws: five, on average, in a basin of 1%
@@ -65,7 +65,7 @@ def strays(
 
 def ridge_cost(count: int) -> int:
     """The most gradients that `ridges` takes for so many summits."""
-    return count * min(count - 1, _NEIGHBOURS) * len(_BEADS) * (_STEPS + 3)
+    return count * min(count - 1, _NEIGHBOURS) * len(_IMAGES) * (_STEPS + 3)
 
 
 def ridges(
@@ -88,20 +88,20 @@ def ridges(
 
 
 def _pass(rng: np.random.Generator, landscape: Landscape, a: np.ndarray, b: np.ndarray) -> float:
-    """The lowest height on a way that may bend: beads on the straight one climb across it.
+    """The lowest height on a way that may bend: points on the straight one climb across it.
 
     That is the string method of E, Ren and Vanden-Eijnden (2002), with fixed planes.
     """
-    beads, along = a + _BEADS[:, None] * (b - a), (b - a) / np.linalg.norm(b - a)
+    images, along = a + _IMAGES[:, None] * (b - a), (b - a) / np.linalg.norm(b - a)
 
     def placed(z: np.ndarray) -> np.ndarray:
-        return z - np.outer((z - beads) @ along, along)
+        return z - np.outer((z - images) @ along, along)
 
     def across(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         height, slope = landscape(placed(z))
         return height, slope - np.outer(slope @ along, along)
 
-    climbs = QuasiNewton.start(beads, *across(beads))
+    climbs = QuasiNewton.start(images, *across(images))
     for _ in range(_STEPS):
         climbs = climbs.step(rng, across)
     string = np.vstack([a, placed(climbs.position), b])

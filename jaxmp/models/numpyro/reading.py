@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxmp.models import laws
 from jaxmp.models.numpyro import centring, discrete, runs, sites
 from jaxmp.models.programs import Program, Trace
-from jaxmp.support import checks, trees
+from jaxmp.support import checks, compiled, trees
 from jaxmp.support.trees import Scalar
 
 Values = dict[str, Array]
@@ -395,5 +395,4 @@ def _once(fn: Callable[[Any], Array], x: Any) -> np.ndarray | None:
     if checks.is_traced(program := trace.program(trace.results, ())):
         return None
     with jax.core.eval_context():
-        run = jax.jit(lambda f, x: f(x), compiler_options={"xla_backend_optimization_level": 0})
-        return np.asarray(run(program, x))
+        return np.asarray(compiled.brief(Program.__call__)(program, x))

@@ -61,22 +61,10 @@ def surface_hmc(
         )
     if not isinstance(second_derivatives, bool | None):
         raise TypeError(f"second_derivatives must be a bool or None, got {second_derivatives!r}.")
-    prior = problem.prior
-    tolerance = float(jnp.finfo(prior.dtype).eps) ** (1 / 3) if tolerance is None else tolerance
     checks.positive("step_size", step_size)
     checks.positive("tolerance", tolerance)
-    derivatives = _derivatives(problem, second_derivatives)
-    max_steps = _MOST_STEPS[derivatives.has_second] if max_steps is None else max_steps
-    kernel = Lifted(
-        InWhite("problem", problem.loglikelihood, prior),
-        white_noise(prior),
-        checks.scalar("step_size", step_size),
-        checks.scalar("tolerance", tolerance),
-        jnp.bool(False),
-        checks.count("max_steps", max_steps),
-        derivatives,
-    )
-    return Whitened(kernel, prior)
+    settings = _derivatives(problem, second_derivatives), step_size, tolerance, max_steps
+    return Whitened(Lifted.of(problem.loglikelihood, problem.prior, *settings), problem.prior)
 
 
 def _derivatives(problem: Any, wants_second: bool | None) -> Derivatives:
@@ -137,6 +125,28 @@ class Lifted(Temperable):
     is_arriving: Bool[Array, ""]
     max_steps: int = eqx.field(static=True)
     derivatives: Derivatives = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        fn: Any,
+        prior: Any,
+        derivatives: Derivatives,
+        step_size: Any,
+        tolerance: float | None = None,
+        max_steps: int | None = None,
+    ) -> Self:
+        """`fn` is a problem's log likelihood, or has the pieces of its misfit itself."""
+        usual = float(jnp.finfo(prior.dtype).eps) ** (1 / 3), _MOST_STEPS[derivatives.has_second]
+        return cls(
+            InWhite("problem", fn, prior),
+            white_noise(prior),
+            checks.scalar("step_size", step_size),
+            checks.scalar("tolerance", usual[0] if tolerance is None else tolerance),
+            jnp.bool(False),
+            checks.count("max_steps", usual[1] if max_steps is None else max_steps),
+            derivatives,
+        )
 
     @property
     def misfit(self) -> Any:

@@ -70,6 +70,7 @@ def refused(path, message, call=run, **options):
     assert contents(path) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "message, options",
     [

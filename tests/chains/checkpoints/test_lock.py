@@ -35,6 +35,7 @@ def short_lease(monkeypatch):
     monkeypatch.setattr(lock, "_LEASE_SECONDS", 2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flock", ["none", "local to a node"])
 def test_a_live_writer_on_another_node_is_refused_and_a_killed_one_replaced(
     flock, tmp_path, monkeypatch

@@ -14,6 +14,8 @@ import jaxmp
 from tests.chains.checkpoints import released
 from tests.helpers import KEY, assert_same, chain_z_scores, normal
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 DATA = Path(__file__).parent / "data"
 STORED = sorted(x.relative_to(DATA).as_posix() for x in DATA.glob("stopped-*/*"))
 QUICK = ("stopped-1/walk-in-warm-up", "stopped-2/walk-in-warm-up")

@@ -9,6 +9,7 @@ from scipy import stats
 import jaxmp
 from jaxmp.fitting.emulation import tables
 from jaxmp.fitting.emulation.emulate import emulate, round_size
+from jaxmp.fitting.emulation.space import space_of
 from jaxmp.plots.emulator import held_out
 from tests.fitting.emulation.decay import DATA, KEY, PRIOR, Decay, assert_right, decay, truth
 
@@ -118,3 +119,13 @@ def test_runs_serve_once_a_noise_level_joins_the_prior(is_named):
     assert_right(emulate(KEY, problem, runs=runs, max_evaluations=0).sample(KEY, 500)["q"], 400)
     with pytest.raises(ValueError, match="parameters of runs"):
         emulate(KEY, problem, runs=({"noise": q[:, 0]}, decay(q)), max_evaluations=0)
+
+
+def test_a_parameter_between_two_bounds_is_regressed_as_itself_or_its_log():
+    laws = [stats.uniform(-1e-9, 3e-9), stats.loguniform(1e-8, 1e8), stats.lognorm(3)]
+    prior = jaxmp.Prior((*laws, stats.halfnorm(), stats.truncnorm(-4, 4)))
+    space = space_of(jaxmp.InverseProblem(lambda q: q[0], prior, 0.0, 1.0))
+    u = np.array([-1.0, 0.5, 2.0, -3.0, 1.0], np.float32)
+    x = np.asarray(space.inputs(u))
+    np.testing.assert_allclose(x, np.r_[stats.norm.cdf(u[:2]), u[2:]], 1e-6)
+    np.testing.assert_allclose(space.coordinates(x), u, 1e-5)

@@ -11,7 +11,7 @@ from jaxmp.fitting.emulation.expansion import Expansion
 from jaxmp.fitting.emulation.kernel import Corrected, Path
 from jaxmp.fitting.emulation.regression import Regression
 from jaxmp.fitting.emulation.space import space_of
-from jaxmp.fitting.emulation.subchains import CrankNicolson, Hamiltonian
+from jaxmp.fitting.emulation.subchains import CrankNicolson, Hamiltonian, OnSurface
 from jaxmp.fitting.emulation.surrogate import Code, Surrogate
 from jaxmp.support import trees
 
@@ -46,26 +46,40 @@ def poor_subchain(is_field):
     return jax.tree.map(jnp.asarray, subchain)
 
 
-def check(path):
+def check(path, count=40_000):
     kernel = Corrected(trees.as_function("fn", PROBLEM.loglikelihood), path)
-    return jaxmp.testing.check_invariance(jax.random.key(0), kernel, exact_draws())
+    return jaxmp.testing.check_invariance(jax.random.key(0), kernel, exact_draws(count))
 
 
-class AlwaysFirst(Path):
-    """The path only leads away from the chain's point."""
+class Uncentred(Path):
+    """Every proposal is made from the chain's own point."""
 
-    def arrange(self, key):
-        return 0, jnp.arange(self.num_proposals)
+    def centres(self, keys, z):
+        return z
 
 
 class Undivided(Path):
     """It weighs by the likelihood alone, and forgets that the emulator has already."""
 
-    def cloud(self, key, z):
-        return super().cloud(key, z)[0], jnp.zeros(self.num_proposals)
+    def clouds(self, keys, z):
+        return super().clouds(keys, z)[0], jnp.zeros((1, self.num_proposals))
 
     def value(self, z):
         return jnp.zeros(())
+
+
+class Untested(OnSurface):
+    """It takes every trajectory, as if the target had no defensive part."""
+
+    def log_correction(self, x, y, gain):
+        return jnp.zeros(())
+
+
+def on_surface(kind):
+    """Most of its target is the defensive part, which the surface knows nothing of."""
+    fields = vars(poor_subchain(False)) | {"num_steps": jnp.array(0), "floor": jnp.array(-1.0)}
+    subchain = kind(**fields, step_size=jnp.array(0.8), num_slides=jnp.array(1))
+    return Path(subchain, jnp.array(0.0), 1)
 
 
 @pytest.mark.slow
@@ -75,7 +89,14 @@ def test_the_kernel_is_exact_around_a_poor_emulator(is_field, rho, width):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("twin", [AlwaysFirst, Undivided])
+@pytest.mark.parametrize("twin", [Uncentred, Undivided])
 def test_its_wrong_twins_are_not(twin):
     with pytest.raises(AssertionError, match="changes the distribution"):
         check(twin(poor_subchain(True), jnp.array(0.6), 6))
+
+
+@pytest.mark.slow
+def test_trajectories_on_the_emulators_surface_need_their_second_test():
+    assert check(on_surface(OnSurface), 10_000) < 5
+    with pytest.raises(AssertionError, match="changes the distribution"):
+        check(on_surface(Untested), 10_000)

@@ -96,6 +96,7 @@ def unequal(size, seed, widths, fall):
     return model(lambda q: jax.nn.logsumexp(parts(q)) + q @ q / 2, white(size))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The search for modes was cut short")
 @pytest.mark.parametrize("gradient", [True, False])
 def test_a_narrow_mode_with_a_small_basin_is_found(gradient, monkeypatch):

@@ -45,6 +45,7 @@ def assert_twin(model, twin):
         np.testing.assert_allclose(chain(model), twin, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [None, 2])
 def test_scipy_and_jax_give_the_same_chain(twin, workers):
     with jaxmp.black_box(decay(scipy.linalg, np), workers=workers) as model:
@@ -192,6 +193,7 @@ time.sleep(int(sys.argv[1]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.isdir("/proc"), reason="looks for processes in /proc")
 @pytest.mark.parametrize("is_killed", [False, True])
 def test_no_worker_outlives_the_program(is_killed):

@@ -149,6 +149,7 @@ def assert_stops_and_resumes(run, break_down, mend, folder):
     assert_same(everything(run(checkpoint=folder)), everything(whole))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "p, last_call, vectorized",
     [(1, 40, False), (4, 102, False), (4, 236, False), (32, 1000, False), (1, 40, True)],

@@ -14,6 +14,8 @@ from jaxmp.support import trees
 from jaxmp.testing import check_invariance
 from tests.helpers import KEY, chain_z_scores, normal, skewed, skewed_draws, z_scores
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 DRAWS = skewed_draws(20_000)
 PRIOR = jaxmp.Gaussian([0.5, -0.3, 1.0], [1.5, 1.2, 1.0])
 slow = pytest.mark.slow

@@ -27,8 +27,9 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Models: [models.md, numpyro.md, simulators.md]
-  - Inference: [infer.md, results.md, forecasts.md, catalogues.md, modes.md, how-to.md, warnings.md]
-  - Your own chains: [choosing.md, kernels.md, learning.md, gradients.md, delayed-acceptance.md, long-runs.md, scaling.md]
+  - Four jobs: [statistical-model.md, simulators.md, catalogues.md, kernels.md]
+  - Models: [models.md, numpyro.md]
+  - Inference: [infer.md, results.md, forecasts.md, modes.md, how-to.md, warnings.md]
+  - Your own chains: [choosing.md, learning.md, gradients.md, delayed-acceptance.md, long-runs.md, scaling.md]
   - The paper: [paper.md, problems.md, advection-diffusion.md, stokes-shape.md]
-  - Look up: [reference.md, api.md, performance.md, architecture.md, bibliography.md]
+  - Look up: [reference.md, api.md, performance.md, formats.md, architecture.md, bibliography.md]

@@ -76,7 +76,8 @@ def _joined(tuners: dict[str, Any], clock: Clock, gradients: Any) -> dict[str, A
 
     A map under which they are as short as a Gaussian's is kept, until the last fit.
     """
-    size, shape, turns, keeps = tuners["size"], tuners["shape"], False, False
+    size, shape, turns = tuners["size"], tuners["shape"], False
+    keeps: Any = False
     if "length" in tuners:
         length = math.e ** _median(tuners["length"].dial.value)[0]
         keeps = (length < WARMUP.short_trajectory) & clock.is_before(

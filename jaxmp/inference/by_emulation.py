@@ -70,13 +70,8 @@ def run(key: PRNGKeyArray, request: Request) -> Result:
                 if not chains.places.size:
                     return results.approximate(key, request, rounds, learning)
                 return results.exact(request, task, chains)
-            # Their runs are what the emulator lacked. New chains begin once it has learnt them.
+            learning = task.lesson(chains)
             chains = store.stages["chains"] = None
-            learning = learning._replace(
-                num_arrived=0,
-                num_restarts=learning.num_restarts + 1,
-                num_before=store.archive.num_evaluations,
-            )
     archive = store.archive
     request = request.after(archive.num_evaluations, archive.num_rounds)
     result = by_learning.run(jax.random.fold_in(key, 1), request)

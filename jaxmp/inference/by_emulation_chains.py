@@ -38,6 +38,7 @@ _WIDEST = 1.5  # spread of the log weights at which long subchains are accepted 
 _RATE, _WARMUP = 0.25, 24  # their acceptance rate, as a random walk's, and the rounds that tune it
 _MOST_BYTES = 2**29  # of the draws, which are thinned to fit
 _SHORTFALL = 4  # times as slow as forecast, and the emulator must learn more
+_TRUSTED = 0.8  # an acceptance rate at which the emulator's errors cannot explain that
 _PATIENCE = 100_000  # runs, after which chains that get nowhere are given up
 
 
@@ -190,6 +191,18 @@ class Correction(Task[Chains]):
             and state.ess < self.rounds.ess * spent / forecast / _SHORTFALL
         )
         return bool(self.may_give_up and is_slow and self.rounds.left > 2 * forecast)
+
+    def lesson(self, state: Chains) -> Learning:
+        """What learning goes on from, after chains that disappoint.
+
+        Their runs are what the emulator lacked. But if those accepted most proposals, pCN was
+        stuck in a tail that few particles reach, so it gives way to `surface_hmc`.
+        """
+        archive, learning, cloud = self.rounds.archive, self.learning, self.learning.cloud
+        if cloud is not None and archive.space.has_surface and state.rates.mean() > _TRUSTED:
+            learning = learning._replace(cloud=cloud._replace(is_thin=True))
+        restarts, runs = learning.num_restarts + 1, archive.num_evaluations
+        return learning._replace(num_arrived=0, num_restarts=restarts, num_before=runs)
 
     def is_finished(self, state: Chains) -> bool:
         return self.is_met(state) or self._is_over(state, 0)

@@ -71,14 +71,17 @@ class Annealer(NamedTuple):
         reference = cloud.reference.padded(count) if self.space.is_few else cloud.reference
         reference = Reference(*(x.astype(dtype) for x in reference))
         numbers = [np.asarray(x, dtype) for x in (breadth * cloud.beta, floor, breadth)]
-        parts: list[Any] = [self.space, self.surrogate, reference, *numbers]
         steps, step_size = 4 + self.space.size // 2, np.asarray(cloud.step_size, dtype)
+
+        def made(kind: Any, num_steps: int, *more: Any) -> Subchain:
+            return kind(self.space, self.surrogate, reference, *numbers, np.int32(num_steps), *more)
+
         if not self.space.is_few:
             leaps = min(math.ceil(_TIME / cloud.step_size), _MOST_LEAPS)
-            return Hamiltonian(*parts, np.int32(sweeps), step_size, np.int32(leaps))
+            return made(Hamiltonian, sweeps, step_size, np.int32(leaps))
         if cloud.is_thin and sweeps:
-            return OnSurface(*parts, np.int32(steps), step_size, np.int32(sweeps))
-        return CrankNicolson(*parts, np.int32(sweeps * steps))
+            return made(OnSurface, steps, step_size, np.int32(sweeps))
+        return made(CrankNicolson, sweeps * steps)
 
     def moved(self, cloud: Cloud, sweeps: int, breadth: float = 1) -> Cloud:
         key = jax.random.key(self.rng.integers(2**31))
@@ -93,7 +96,7 @@ class Annealer(NamedTuple):
 
     def mixed(self, cloud: Cloud, most_slides: int = _MOST_SWEEPS) -> Cloud:
         """Moved until the particles forget their starts: on the surface, if pCN takes too long."""
-        starts, problem = cloud.u, self.space.problem.value
+        starts = cloud.u
         for sweeps in range(1, 1 + (most_slides if cloud.is_thin else _MOST_SWEEPS)):
             cloud = self.moved(cloud, 1)._replace(sweeps=sweeps)
             with np.errstate(all="ignore"):
@@ -103,7 +106,7 @@ class Annealer(NamedTuple):
         if cloud.is_thin:
             return cloud
         needed = math.ceil(sweeps * math.log(_FORGOTTEN) / math.log(min(memory, 0.99)))
-        if needed <= _SLIDE or problem.misfit(False) is None or problem.prior.rays:
+        if needed <= _SLIDE or not self.space.has_surface:
             return cloud._replace(sweeps=min(needed, _SLIDE))
         return self.mixed(cloud._replace(is_thin=True), most_slides)
 

@@ -75,7 +75,8 @@ def _reference(weights: np.ndarray, means: np.ndarray, roots: np.ndarray) -> Ref
 
 def clustered(rng: np.random.Generator, u: np.ndarray, fineness: int = 1) -> Reference:
     """A few steps of EM from k-means++ seeds. Each covariance is shrunk to the pooled one."""
-    (n, size), centre, number = u.shape, u.mean(axis=0, dtype=float), count(*u.shape, fineness)
+    n, size = u.shape
+    centre, number = u.mean(axis=0, dtype=float), count(n, size, fineness)
     cov = np.atleast_2d(np.cov(u.T))
     root = np.linalg.cholesky(cov + np.diag(1e-8 * np.diag(cov) + 1e-14))
     x = (u - centre) @ np.linalg.inv(root).T

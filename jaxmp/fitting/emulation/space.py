@@ -65,6 +65,11 @@ class Space(trees.Node):
         return self.leading is None
 
     @property
+    def has_surface(self) -> bool:
+        """Whether `surface_hmc` can sample the emulator."""
+        return self.is_few and self.problem.value.misfit(False) is not None and not self.prior.rays
+
+    @property
     def basis(self) -> Float[Array, "r d"] | None:
         return None if self.leading is None else self.leading.basis
 
@@ -194,8 +199,8 @@ def _bounded(prior: Any) -> Array | None:
         return None
     size, places = prior.white_size, np.array([[0, 1, 3, 4], [0, -1, -3, -4]], prior.dtype)
     white = (places[..., None, None] * np.eye(size, dtype=prior.dtype)).reshape(-1, size)
-    q = jax.tree.leaves(compiled.at_rows(prior.point, len(white), white))
-    q = np.concatenate([x.reshape(2, 4, size, -1) for x in q], axis=-1)
+    leaves = jax.tree.leaves(compiled.at_rows(prior.point, len(white), white))
+    q = np.concatenate([x.reshape(2, 4, size, -1) for x in leaves], axis=-1)
     with np.errstate(all="ignore"):
         both = np.stack([q, np.log(np.abs(q) + (q == 0))])
         near, far = (np.abs(both[:, :, i + 1] - both[:, :, i]).sum(axis=-1) for i in (0, 2))

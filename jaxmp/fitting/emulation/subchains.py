@@ -169,7 +169,7 @@ class OnSurface(CrankNicolson):
         return y.value - x.value - self.beta * gain
 
 
-def walk(subchain: Subchain, key: PRNGKeyArray, u: Any) -> tuple[Point, Any]:
+def walk(subchain: Subchain, key: PRNGKeyArray, u: Any) -> tuple[Any, Any]:
     """A run from each row of u. On the host, one program serves any number of them."""
     rows = np.arange(len(u), dtype=np.int32)
     if checks.is_in_trace():

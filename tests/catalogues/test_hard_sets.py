@@ -1,9 +1,5 @@
 """Whole runs: several modes, heavy tails, many unknowns, and a mesh."""
 
-import os
-import subprocess
-import sys
-
 import jax.numpy as jnp
 import numpy as np
 import pandas
@@ -12,7 +8,8 @@ from scipy import special, stats
 
 import jaxmp
 from tests.catalogues.test_each import fitted
-from tests.helpers import KEY, ROOT
+from tests.helpers import KEY, python
+from tests.models.black_boxes.servers import free_port
 
 pytestmark = pytest.mark.slow
 
@@ -60,15 +57,20 @@ def test_many_unknowns_go_to_infer():
 
 ON_A_MESH = """
 import sys, jax
-jax.config.update("jax_num_cpu_devices", 2)
+folder, address, index = sys.argv[1:]
+jax.config.update("jax_platforms", "cpu")
+jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
 from tests.catalogues.test_each import fitted
-fitted(batch_size=4, mesh=jax.make_mesh((2,), ("sets",))).save(sys.argv[1])
+results = fitted(batch_size=3, mesh=jax.make_mesh((2,), ("sets",)), checkpoint=f"{folder}/run")
+results.save(f"{folder}/{index}.nc")
 """
 
 
-def test_the_batch_size_and_the_mesh_change_nothing(tmp_path):
-    command = [sys.executable, "-c", ON_A_MESH, str(tmp_path / "mesh.nc")]
-    subprocess.run(command, check=True, cwd=ROOT, env=os.environ | {"JAX_PLATFORMS": "cpu"})
-    theirs, ours = jaxmp.load(tmp_path / "mesh.nc"), fitted()
-    np.testing.assert_allclose(theirs.draws["slope"], ours.draws["slope"], atol=1e-5)
-    np.testing.assert_allclose(theirs.table.log_evidence, ours.table.log_evidence, atol=1e-4)
+def test_the_batch_size_and_a_mesh_of_two_processes_change_nothing(tmp_path):
+    arguments = "-c", ON_A_MESH, tmp_path, f"127.0.0.1:{free_port()}"
+    with python(*arguments, 0) as leader, python(*arguments, 1) as other:
+        assert [leader.wait(), other.wait()] == [0, 0]
+    ours = fitted()
+    for theirs in (jaxmp.load(tmp_path / name) for name in ("0.nc", "1.nc", "run")):
+        np.testing.assert_allclose(theirs.draws["slope"], ours.draws["slope"], atol=1e-5)
+        np.testing.assert_allclose(theirs.table.log_evidence, ours.table.log_evidence, atol=1e-4)

@@ -17,4 +17,8 @@ jobs:
           python-version: |
             3.13
             3.11
+      # `.ci/run` installs MPI and MODFLOW with it.
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
       - run: bash .ci/run

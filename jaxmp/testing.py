@@ -89,7 +89,9 @@ def check_invariance(
     if scores[worst] > limit:
         raise AssertionError(
             f"The kernel changes the distribution: {worst} moved by {scores[worst]:.1f} standard "
-            f"errors, where chance allows {limit:.1f}. Coordinates count features first."
+            f"errors, where chance allows {limit:.1f}."
+            + " The features are numbered before the position's coordinates."
+            * (features is not None)
         )
     return float(scores[worst])
 

@@ -17,7 +17,7 @@ from jaxmp.combinators.lookahead import Queue
 from jaxmp.diagnostics.advice import list_flagged
 from jaxmp.measures import noise
 from jaxmp.moves.cloud import CloudSampler
-from jaxmp.moves.protocol import Sampler
+from jaxmp.moves.protocol import Sampler, informed_step
 from jaxmp.moves.roles import Work
 from jaxmp.support import checks, compiled, freshness, host, trees
 from jaxmp.support.trees import Position
@@ -69,7 +69,7 @@ def up_to_date(job: Job, positions: Position | None) -> Job:
         shown = sampler.position_of(position)
         if state is None or not trees.same_shapes(state.position, shown):
             state = sampler.init(position, key)
-        state, info = sampler.step(key, state)
+        state, info = informed_step(sampler, key, state)
         return position, state, job.report(info), job.record(state.position, state.logdensity)
 
     # An ODE solver is slow to trace, and a cloud's `init` calls nothing that its step does not.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmp.measures import noise
-from jaxmp.moves.protocol import Heat, Info, Sampler, Temperable
+from jaxmp.moves.protocol import Heat, Info, Sampler, Temperable, informed_step
 from jaxmp.moves.roles import Signal, Work
 from jaxmp.support import checks, trees
 from jaxmp.support.trees import Position, Scalar
@@ -88,7 +88,7 @@ class Combination(Sampler):
         kernel, part = self._take_up(noise.subkey(key, 2 * i), i, state)
         key = noise.subkey(key, 2 * i + 1)
         if heat is None:
-            part, info = kernel.step(key, part)
+            part, info = informed_step(kernel, key, part)
         else:
             part, info = kernel.tempered_step(key, part, _heat_for(kernel, heat))
         return self._hand_back(i, state, part), info

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from jaxmp.moves.roles import Reporting, Starting, Tuning, Work
-from jaxmp.support import compiled, precision
+from jaxmp.support import compiled, precision, trees
 from jaxmp.support.trees import Position, Scalar
 
 
@@ -51,6 +51,13 @@ class Info(eqx.Module):
     draw_logdensities: Array | None
     estimate: PyTree
 
+    @classmethod
+    def of(cls, before: Any, after: Any, own: Any, *more: Any) -> Self:
+        """For a step between these states, whose `own` info may have an `acceptance_rate`."""
+        moved = trees.differ(after.position, before.position)
+        rate = jnp.asarray(getattr(own, "acceptance_rate", moved), before.logdensity.dtype)
+        return cls(moved, rate, jnp.int32(0), rate, None, None, None, *more)
+
 
 def _taking_rng_key(step: Any) -> Any:
     """`step`, which also takes its key under BlackJAX's name."""
@@ -84,7 +91,7 @@ class Sampler(Starting, Reporting, Tuning):
 
     @abc.abstractmethod
     def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
-        """The next state, and an `Info`."""
+        """The next state, and what happened: an `Info`, or any PyTree of the kernel's own."""
 
     # A sampler may move the white noise of a prior, and only show the user's parameters.
     # By default it moves what it shows.
@@ -124,7 +131,12 @@ class Sampler(Starting, Reporting, Tuning):
 @compiled.jit_with(inline=True, static_argnames="stamp")
 def step(sampler: Sampler, key: PRNGKeyArray, state: Any, stamp: Any = None) -> tuple[Any, Any]:
     """`sampler.step`, traced only once for each `freshness.stamp`."""
-    return sampler.step(key, state)
+    return informed_step(sampler, key, state)
+
+
+def informed_step(sampler: Sampler, key: PRNGKeyArray, state: Any) -> tuple[Any, Info]:
+    new, info = sampler.step(key, state)
+    return new, info if hasattr(info, "num_nonfinite") else Info.of(state, new, info)
 
 
 class Heat(eqx.Module):

@@ -156,7 +156,8 @@ def _band(ax: Any, series: _Series, **style: Any) -> None:
         width = np.clip(300 / len(series.x), 1, 10)
         ax.vlines(series.x, low, high, linewidth=width, color="C0", **style)
     else:
-        ax.fill_between(series.x, low, high, linewidth=0, color="C0", **style)
+        step = "mid" if series.x.dtype.kind in "iu" else None  # numbered data may be unrelated
+        ax.fill_between(series.x, low, high, step=step, linewidth=0, color="C0", **style)
 
 
 def _panels(

@@ -31,7 +31,8 @@ def named(draws: PyTree, root: str = "position") -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(draws):
         name = jax.tree_util.keystr(path, simple=True, separator=".").replace("/", ".")
-        name = f"{root}.{name}" if name[:1].isdigit() else name or root
+        is_text = path and isinstance(getattr(path[0], "key", None), str)
+        name = f"{root}.{name}" if name[:1].isdigit() and not is_text else name or root
         while name in arrays or name in ("chain", "draw", "sample"):
             name += "_"
         arrays[name] = np.asarray(leaf)

@@ -52,9 +52,7 @@ class Foreign(Sampler):
 
     def step(self, key: PRNGKeyArray, state: ForeignState) -> tuple[ForeignState, ForeignInfo]:
         inner, info = self.kernel.value.step(key, _with_keys(state.inner))
-        moved = trees.differ(inner.position, state.position)
-        rate = jnp.asarray(getattr(info, "acceptance_rate", moved), state.logdensity.dtype)
-        return _wrap(inner), ForeignInfo(moved, rate, jnp.int32(0), rate, None, None, None, info)
+        return _wrap(inner), ForeignInfo.of(state, inner, info, info)
 
     def densities(self, position: Position, logdensity: Scalar) -> dict[str, Scalar]:
         return {}  # what another library calls `logdensity` may leave out the prior

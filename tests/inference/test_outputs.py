@@ -20,8 +20,8 @@ pytestmark = pytest.mark.usefixtures("close_figures")
 
 def whole(q):
     """A forecast that no emulator could follow, and a smooth one."""
-    wild = np.sin(1e4 * q[..., 0])
-    return {"y": decay(q), "wild": wild, "later": q[..., :1] * np.exp(-np.exp(q[..., 1:]) * [4, 5])}
+    later = q[..., :1] * np.exp(-np.exp(q[..., 1:]) * [4, 5])
+    return {"y": decay(q), "wild": np.sin(1e4 * q[..., 0]), "4 h": later}
 
 
 class Forecasting(Decay):
@@ -29,7 +29,7 @@ class Forecasting(Decay):
         super().__call__(q)
         return whole(q)
 
-    def problem(self, data=DATA, forecasts=("wild", "later"), **options):
+    def problem(self, data=DATA, forecasts=("wild", "4 h"), **options):
         box = jaxmp.black_box(self, **options)
         return jaxmp.InverseProblem(box, PRIOR, {"y": data}, 0.05, forecasts=forecasts)
 
@@ -46,14 +46,14 @@ def test_forecasts_change_no_draw_and_reach_files_plots_and_tables(tmp_path):
     plain = jaxmp.infer(KEY, Decay().problem(), ess=300)
     np.testing.assert_allclose(result.draws, plain.draws, 1e-6)
     np.testing.assert_allclose(plain.outputs, decay(plain.draws), 1e-9)
-    assert sorted(result.outputs) == ["later", "wild", "y"]
+    assert sorted(result.outputs) == ["4 h", "wild", "y"]
     assert_own(result.outputs, result.draws)
     assert_own(result.prior_forecasts, result.reference.runs.parameters[:64])
 
     result.map(lambda q: {"size": q[0]}).save(tmp_path / "run.nc", problem, key=KEY)
     for found in (jaxmp.load(tmp_path / "run.nc"), pickle.loads(pickle.dumps(result))):
         assert_same(found.outputs, result.outputs)
-        assert_same(found.to_arviz(problem).outputs["later"].values, result.outputs["later"])
+        assert_same(found.to_arviz(problem).outputs["4 h"].values, result.outputs["4 h"])
     found = jaxmp.load(tmp_path / "run.nc")
     assert (
         arviz().from_netcdf(str(tmp_path / "run.nc")).outputs["wild"].shape
@@ -61,8 +61,8 @@ def test_forecasts_change_no_draw_and_reach_files_plots_and_tables(tmp_path):
     )
     assert result.to_arviz(problem, dims={"y": ["time"]}).outputs["y"].dims[-1] == "time"
     jaxmp.plots.predictive(found, problem), jaxmp.plots.residuals(found, problem)
-    assert len(jaxmp.plots.forecast(found, problem, "later").axes[0].collections) == 2
-    assert len(jaxmp.data_worth(found, problem, "later[1]")) == 8
+    assert len(jaxmp.plots.forecast(found, problem, "4 h").axes[0].collections) == 2
+    assert len(jaxmp.data_worth(found, problem, "4 h[1]")) == 8
     assert simulator.count == result.num_evaluations == plain.num_evaluations
 
     result.to_arviz(simulator.problem(DATA + 1))  # other data may be of another simulator
@@ -104,7 +104,7 @@ def test_a_finished_folder_gains_forecasts_by_counted_runs(tmp_path):
     assert result.num_evaluations - first.num_evaluations == simulator.count - 1
 
     box = jaxmp.black_box(lambda q: whole(q) | {"wild": q[1]})  # the same name, for something else
-    other = jaxmp.InverseProblem(box, PRIOR, {"y": DATA}, 0.05, forecasts=["wild", "later"])
+    other = jaxmp.InverseProblem(box, PRIOR, {"y": DATA}, 0.05, forecasts=["wild", "4 h"])
     np.testing.assert_allclose(
         jaxmp.infer(KEY, other, **options).outputs["wild"], first.draws[..., 1]
     )
@@ -115,7 +115,7 @@ def test_the_emulators_draws_get_emulated_forecasts():
     simulator = Forecasting()
     with pytest.warns(jaxmp.SamplingWarning, match="too few for exact draws"):
         result = jaxmp.infer(KEY, simulator.problem(), max_evaluations=300)
-    for name in ("y", "later"):
+    for name in ("y", "4 h"):
         true = whole(result.draws)[name]
         assert np.all((result.outputs[name] - true).std((0, 1)) < 0.05 * true.std((0, 1)))
     assert simulator.count == 300
@@ -166,7 +166,7 @@ def test_infer_warns_of_a_misfit_and_names_the_datum(keep):
 @pytest.mark.parametrize(
     ("data", "forecasts", "words"),
     [
-        (DATA, ["later"], "data that are a dict"),
+        (DATA, ["4 h"], "data that are a dict"),
         ({"y": DATA}, ["y"], "which has data"),
         ({"y": DATA}, ["sooner"], r"forecasts \['sooner'\], got the keys"),
         ({"y": DATA}, [], "name its other entries in forecasts"),
@@ -174,7 +174,7 @@ def test_infer_warns_of_a_misfit_and_names_the_datum(keep):
     ],
 )
 def test_bad_forecasts_are_named(data, forecasts, words):
-    forward = lambda q: {"y": q[0] * jnp.ones(8), "later": q[1]}
+    forward = lambda q: {"y": q[0] * jnp.ones(8), "4 h": q[1]}
     with pytest.raises((TypeError, ValueError), match=words):
         jaxmp.InverseProblem(forward, PRIOR, data, 0.05, forecasts=forecasts)
 
@@ -197,6 +197,6 @@ def test_a_black_box_is_known_by_its_code_and_its_numbers():
 
 
 def test_a_black_box_that_lacks_a_forecast_is_told_so():
-    problem = Forecasting().problem(forecasts=["wild", "later", "sooner"], on_error="reject")
+    problem = Forecasting().problem(forecasts=["wild", "4 h", "sooner"], on_error="reject")
     with pytest.raises(jaxmp.ModelError, match="sooner"):
         problem.loglikelihood(jnp.zeros(2))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmp
+from jaxmp import extend
 from tests.helpers import KEY, normal, zoo
 
 
@@ -108,3 +109,20 @@ def test_batch_size_changes_nothing(name):
         return jax.jit(jax.vmap(one))(jax.random.split(KEY, 50))
 
     chex.assert_trees_all_close(run(None), run(2), atol=1e-5)
+
+
+class Refresh(extend.Sampler):
+    """Exact draws of a standard normal, with an info of its own."""
+
+    def init(self, position, rng_key=None):
+        return extend.State(position, normal(position))
+
+    def step(self, key, state):
+        return self.init(jax.random.normal(key, state.position.shape)), {"own": 1}
+
+
+@pytest.mark.parametrize("combine", [lambda x: x, lambda x: jaxmp.cycle(x, x)])
+def test_a_kernel_needs_only_init_and_step(combine):
+    result = jaxmp.sample(KEY, combine(Refresh()), jnp.zeros(2), num_steps=1000)
+    assert np.all(result.acceptance_rate == 1)
+    assert abs(result.draws.var() - 1) < 4 * (2 / result.draws.size) ** 0.5

@@ -80,9 +80,8 @@ def _joined(tuners: dict[str, Any], clock: Clock, gradients: Any) -> dict[str, A
     keeps: Any = False
     if "length" in tuners:
         length = math.e ** _median(tuners["length"].dial.value)[0]
-        keeps = (length < WARMUP.short_trajectory) & clock.is_before(
-            sum(WARMUP.joint_fits[-2:]) / 2
-        )
+        short = WARMUP.short_trajectory * min(shape.dial.root.size / 100, 1) ** 0.25
+        keeps = (length < short) & clock.is_before(sum(WARMUP.joint_fits[-2:]) / 2)
         if (old := shape.dial.transport.turn) is not None:
             cost = turn.cost(shape.dial.root.size, shape.dial.transport.drivers.shape[-1])
             is_wanted = old.is_used[0] | (length > WARMUP.long_trajectory)

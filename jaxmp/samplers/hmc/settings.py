@@ -64,7 +64,7 @@ class Settings(NamedTuple):
     collinear: float = 4.0  # the mean variance inflation that calls for them: widths halved
     most_refined: int = 256  # dimensions: it inverts a matrix of that size
     most_turned: int = 1024  # dimensions: a turn is a dense matrix, and takes 2 d gradients
-    short_trajectory: float = 4.0  # gradients: a Gaussian's, in a hundred dimensions
+    short_trajectory: float = 4.0  # gradients: a Gaussian's in 100 dimensions. It grows as d^¼
     long_trajectory: float = 10.0  # gradients, twice a Gaussian's, from which a turn may pay
     turn_reach: float = 0.1  # deviations of a driver, over which the Hessian's change is linear
     turn_probes: int = 4  # random vectors, which tell the size of a matrix to within a third

@@ -98,7 +98,10 @@ def _kernel(key: PRNGKeyArray, request: Request, points: np.ndarray) -> tuple[An
 
 
 def _bend(rng: np.random.Generator, request: Request, model: Likelihood, top: np.ndarray) -> float:
-    """By how many of its own widths the ridge leaves the draws of a Gauss-Newton fit."""
+    """By how many of its own widths the ridge leaves the draws of a Gauss-Newton fit.
+
+    The noise is held, since the fit does not know how well the data determine its level.
+    """
     misfit, z = request.model.misfit(False), top.astype(model.dtype)
 
     def whitened(y: Array, misfit: Any, prior: Any) -> Array:
@@ -116,15 +119,22 @@ def _bend(rng: np.random.Generator, request: Request, model: Likelihood, top: np
     fit = student.proposal(top, directions, (1 + strengths**2) ** -0.5)
     white = rng.standard_normal((_NUM_PROBES - 1, len(top)))
     probes = fit.color(np.vstack([0 * top, white, -white]), 1)  # a slope at the top cancels
-    heights = climbing.landscape_of(model, True)(probes)[0]
+    depths = np.asarray(host.run(_depths, program, z, probes.astype(z.dtype)), float)
+    model.count(len(probes), 1, 0)
     with np.errstate(invalid="ignore"):
-        excess = 2 * heights[0] - heights[1:].reshape(2, -1).sum(axis=0) - np.sum(white**2, axis=1)
+        excess = depths[1:].reshape(2, -1).sum(axis=0) - 2 * depths[0] - np.sum(white**2, axis=1)
     excess = excess[np.isfinite(excess)]
     return math.sqrt(max(np.median(excess), 0)) if len(excess) else 0
 
 
 @compiled.jit_with(level=0, static_argnums=2)
 def _jacobian(whitened: Program, z: Array, is_forward: bool) -> tuple[Array, int]:
-    """Of the misfit, with the noise held; and its passes through the model."""
+    """Of the misfit, and its passes through the model."""
     slopes = Derivatives(is_forward, False).jacobian(lambda y: whitened((z, y)), z)[0]
     return slopes, slopes.shape[is_forward]
+
+
+@compiled.jit_with(level=0)
+def _depths(whitened: Program, z: Array, rows: Array) -> Array:
+    """Minus the log density of the posterior at each row, up to a constant."""
+    return jax.lax.map(lambda y: ((whitened((z, y)) ** 2).sum() + y @ y) / 2, rows)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import jaxmp
-from jaxmp.inference import by_learning
+from jaxmp.inference import by_learning, infer
 from tests.helpers import KEY, assert_same, chain_z_scores
 
 pytestmark = pytest.mark.slow
@@ -41,3 +41,16 @@ def test_two_thin_rings_are_not_taken_for_one(monkeypatch):
     with pytest.raises(LookupError) as caught:
         jaxmp.infer(KEY, rings)
     assert 10_000 < caught.value.args[0] < 200_000  # the trial is counted
+
+
+def test_an_unknown_noise_level_is_no_ridge(monkeypatch):
+    def learning(key, request):
+        raise LookupError
+
+    monkeypatch.setitem(infer._ROUTES, "learning", learning)
+    x = np.linspace(0, 1, 400)
+    prior = jaxmp.Prior({"slope": stats.norm(), "noise": stats.lognorm(2)})
+    data = x + np.random.default_rng(0).normal(0, 0.1, x.shape)
+    line = jaxmp.InverseProblem(lambda q: q["slope"] * x, prior, data, lambda q: q["noise"])
+    with pytest.raises(LookupError):
+        jaxmp.infer(KEY, line)

@@ -30,7 +30,7 @@ class Goal(NamedTuple):
 
     Attributes:
         max_evaluations: of the whole run, what came before the chains included.
-        patience: the chains' evaluations after which it may give up.
+        patience: the evaluations after which it may give up, less about those of warm-up.
         may_retry: whether other chains can follow, so that it gives up if trajectories diverge,
         longest: or if at the first look they take more gradients than this.
     """
@@ -53,7 +53,7 @@ class Goal(NamedTuple):
                 return True
             if run.steps == _FIRST_LOOK and _longest(run) > self.longest:
                 return True
-        spent = run.work[0].sum() / self.patience
+        spent = run.work[0].sum() * run.steps / max(run.done, 1) / self.patience
         return run.num_kept > 0 and spent >= 1 and found.ess < _HOPELESS_ESS * spent
 
     def evaluations_left(self, run: Run) -> float:

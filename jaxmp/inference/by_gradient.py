@@ -131,7 +131,7 @@ def _chains(key: PRNGKeyArray, request: Request, starts: Any, summits: Summits) 
     result = draw(key, request, plan, "hmc")
     if _needs_more(request, result):
         found, later = by_surface.attempt(
-            jax.random.fold_in(key, 3), request.at(result), summits.high
+            jax.random.fold_in(key, 3), request.at(result), summits.high, least=0
         )
         if found is not None:
             return found

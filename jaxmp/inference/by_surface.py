@@ -31,7 +31,7 @@ _TRIAL_ESS, _TRIAL_R_HAT = 100, 1.1  # at which chains from distant summits have
 
 
 def attempt(
-    key: PRNGKeyArray, request: Request, points: np.ndarray
+    key: PRNGKeyArray, request: Request, points: np.ndarray, least: float = _THIN
 ) -> tuple[Result | None, Request]:
     """The draws, if the surface pays and its chains meet; and the request with that work done.
 
@@ -39,8 +39,9 @@ def attempt(
 
     Args:
         points: rows of white noise on the ridge, the best first.
+        least: the bend, in the ridge's widths, under which it is not tried.
     """
-    sampler, cost, request = _kernel(key, request, points)
+    sampler, cost, request = _kernel(key, request, points, least)
     if sampler is None:
         return None, request
     starts = points[furthest(points, min(len(points), _MOST_CHAINS))]
@@ -84,7 +85,9 @@ def _may_have_one(request: Request) -> bool:
     return size > 1 and size * trees.size(misfit.data) <= _MOST_ENTRIES
 
 
-def _kernel(key: PRNGKeyArray, request: Request, points: np.ndarray) -> tuple[Any, int, Request]:
+def _kernel(
+    key: PRNGKeyArray, request: Request, points: np.ndarray, least: float
+) -> tuple[Any, int, Request]:
     """The kernel and its evaluations for an effective draw, if ordinary HMC would take more."""
     if not (len(points) and _may_have_one(request)):
         return None, 0, request
@@ -93,7 +96,7 @@ def _kernel(key: PRNGKeyArray, request: Request, points: np.ndarray) -> tuple[An
     if request.evaluations_left < 1.5 * _trial_cost(cost, _MOST_CHAINS):
         return None, 0, request
     bend = _bend(np.random.default_rng(noise.seed(key)), request, likelihood, points[0])
-    pays = bend > max(_THIN, cost / _GRADIENTS)
+    pays = bend > max(least, cost / _GRADIENTS)
     return sampler if pays else None, cost, request.after(*likelihood.tally[:2])
 
 

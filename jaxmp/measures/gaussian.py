@@ -182,12 +182,6 @@ def _nan_unless(holds: Array, fn: LogDensity, x: Position) -> Scalar:
     return jnp.where(holds, fn(x), jnp.nan)
 
 
-def check_gaussian(name: str, value: Gaussian) -> Gaussian:
-    if not isinstance(value, Gaussian):
-        raise TypeError(f"{name} must be a jaxmp.Gaussian, got {type(value).__name__}.")
-    return value
-
-
 def _by_labels(mean: PyTree, std: PyTree, cov: Any) -> PyTree:
     """`std` in the order of a labelled mean. Labels that disagree are refused."""
     if checks.is_traced((mean, std, cov)):

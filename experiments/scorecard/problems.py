@@ -147,7 +147,10 @@ def _series(make: Callable[[], series.Series]) -> Problem:
     def watched(draws: dict[str, Any]) -> np.ndarray:
         return np.concatenate([draws["scales"], draws["x"]], axis=-1)
 
-    return Problem(pose, watched, *found.exact(), numpyro_model=model)
+    options = (
+        {"max_evaluations": 60_000} if make is series.matern else {}
+    )  # it needs over a million
+    return Problem(pose, watched, *found.exact(), options=options, numpyro_model=model)
 
 
 _SERIES = {

@@ -13,6 +13,7 @@ from scipy import stats
 import jaxmp
 from jaxmp.chains.driver import Session
 from jaxmp.fitting.likelihood import Likelihood
+from jaxmp.fitting.modes import climbing
 from jaxmp.inference import trial
 from jaxmp.support import accelerator, compiled
 from tests.helpers import KEY, assert_same, chain_z_scores, normal
@@ -246,3 +247,13 @@ def test_a_tight_limit_holds_and_leaves_draws_and_modes(limit):
     assert sum(rows) == result.num_evaluations <= limit and result.draws.shape[1] >= 16
     assert result.status == "max_evaluations" and result.method.startswith("approximate")
     assert result.modes["mass"].sum() == pytest.approx(1)
+
+
+def test_a_chains_first_climb_stops_short_of_a_funnels_neck():
+    """The density rises without end as the first coordinate, a log scale, falls."""
+    fn = lambda q: -0.5 * jnp.sum(q[1:] ** 2) * jnp.exp(-6 * q[0]) - 3 * 39 * q[0]
+    likelihood = Likelihood(jaxmp.support.trees.as_function("fn", fn), white(40))
+    rng = np.random.default_rng(0)
+    starts = 0.3 * rng.normal(size=(4, 40))
+    assert climbing.uphill(rng, likelihood, starts, 60, np.inf)[0] < -3
+    assert climbing.part_way(rng, likelihood, starts, np.inf)[:, 0].min() > -2

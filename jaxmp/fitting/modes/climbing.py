@@ -155,7 +155,8 @@ def part_way(
 ) -> np.ndarray:
     """Where climbs were when a leg first gained under d / 2, as draws lie below a Gaussian's top.
 
-    A climb passes through the typical set, as Pathfinder has it (Zhang et al. 2022).
+    A climb passes through the typical set, as Pathfinder has it (Zhang et al. 2022). Height that is
+    paid for by narrowing is no gain: down a funnel's neck, the slopes grow as fast as the density.
     """
     can_afford = functools.partial(likelihood.can_afford, gradient=True, limit=limit)
     landscape = landscape_of(likelihood, True)
@@ -164,7 +165,10 @@ def part_way(
     climbs = take(climbs, rows)
     for _ in range(_MOST_LEGS):
         higher, _ = _leg(rng, landscape, climbs, can_afford)
-        goes_on = higher.height - climbs.height > likelihood.size / 2
+        with np.errstate(all="ignore"):
+            ratios = np.log(np.abs(higher.slope / climbs.slope))
+        narrowing = np.sum(ratios, axis=1, where=np.isfinite(ratios)).clip(0)
+        goes_on = higher.height - climbs.height - narrowing > likelihood.size / 2
         rows, climbs = rows[goes_on], take(higher, goes_on)
         ends[rows] = climbs.position
     return ends

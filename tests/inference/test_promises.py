@@ -14,7 +14,7 @@ import jaxmp
 from jaxmp.chains.driver import Session
 from jaxmp.fitting.likelihood import Likelihood
 from jaxmp.fitting.modes import climbing
-from jaxmp.inference import trial
+from jaxmp.inference import by_learning, trial
 from jaxmp.support import accelerator, compiled
 from tests.helpers import KEY, assert_same, chain_z_scores, normal
 
@@ -153,6 +153,21 @@ def test_max_seconds_leaves_draws_when_modes_are_found_but_not_weighed(monkeypat
         result = jaxmp.infer(KEY, lambda q: normal((q**2 - 1) / 0.05), white(2), max_seconds=1)
     assert any("max_seconds" in str(each.message) for each in caught)
     assert len(result.modes) > 1 and result.modes["mass_error"].isna().all() and result.draws.size
+
+
+@slow
+def test_max_seconds_ends_a_search_of_many_unknowns_that_has_no_particles_yet(monkeypatch):
+    fitted = by_learning.fitted
+
+    def late(*args, **options):
+        monkeypatch.setattr(Session, "seconds_left", property(lambda _: -1))
+        return fitted(*args, **options)
+
+    monkeypatch.setattr(by_learning, "fitted", late)
+    with pytest.warns(jaxmp.SamplingWarning):
+        result = jaxmp.infer(KEY, lambda q: normal((q[:2] ** 2 - 1) / 0.05), white(40))
+    assert result.status == "max_seconds" and len(result.modes) > 1 and result.draws.size
+    assert "; 32 climbs" in result.method  # and none that was never made
 
 
 def test_a_log_file_gets_whole_lines(capsys):

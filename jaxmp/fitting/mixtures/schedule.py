@@ -128,7 +128,7 @@ class Schedule:
             return state._replace(phase=Phase.REFINING)
         left = LEARNING.search_share * (self.left + search.spent) - search.spent
         judged = summits.grouped(state, search) if has_annealed else search
-        if not multistart.is_over(judged, self.gradient, left):
+        if not (multistart.is_over(judged, self.gradient, left) or model.is_late()):
             search = summits.hinted(state, search) if has_annealed and not search.spent else search
             return state._replace(
                 search=multistart.advance(rng, model, self.gradient, search, left)

@@ -57,6 +57,7 @@ class Settings(NamedTuple):
     negligible: float = 10.0  # in log mass: 7 for a thousandth, and 3 for Laplace's error
     fair_share: float = 0.3  # of an equal share of the proposals, which each mode gets at least
     most_modes: int = 48  # that one search may add
+    most_modes_if_late: int = 4  # that are fitted after max_seconds, so that there are draws
     agreement: float = 0.05  # the efficiency of an earlier posterior that is worth starting from
 
     # The test

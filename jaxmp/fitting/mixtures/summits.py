@@ -161,7 +161,8 @@ def alone(
 ) -> State | None:
     """A frozen mixture of Laplace fits, or None if there is no summit to fit."""
     ends = search.rivals if len(search.rivals.hits) else climbing.take(search.ends, np.s_[:1])
-    count, each = min(len(ends.hits), LEARNING.most_modes), local.cost(likelihood.size, True)
+    most = LEARNING.most_modes_if_late if likelihood.is_late() else LEARNING.most_modes
+    count, each = min(len(ends.hits), most), local.cost(likelihood.size, True)
     while count and count * each + valleys.ridge_cost(count) + 2 * state.unit > left:
         count -= 1
     landscape = climbing.landscape_of(likelihood, True)

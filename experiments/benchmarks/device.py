@@ -115,7 +115,7 @@ def beside_nuts(model: Callable[..., Any], data: np.ndarray) -> list[Row]:
 def catalogue(model: Callable[..., Any], count: int) -> tuple[Row, Any]:
     truths, data = catalogues.simulate(model, count)
     fit = functools.partial(jaxmp.infer_each, KEY, functools.partial(catalogues.problem, model))
-    first = timed(lambda: fit(data[: 1 if ON_CPU else count]))[1]
+    first = timed(lambda: fit(data[: 128 if ON_CPU else count]))[1]  # it compiles every round
     results, spent = timed(lambda: fit(data))
     draws, table = results.draws.reshape(count, -1, catalogues.SIZE), results.table
     places = np.linspace(0, draws.shape[1] - 1, LEVELS - 1).astype(int)

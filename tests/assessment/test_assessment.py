@@ -174,7 +174,8 @@ def test_a_dropped_datum_is_conditioned_on_the_others():
     )
     ax = jaxmp.plots.predictive(result_of(draws), problem, max_draws=4000).axes[0]
     band = ax.collections[0].get_paths()[0].vertices
-    np.testing.assert_allclose(np.unique(band[band[:, 0] == 10, 1]), [1.39, 2.41], atol=0.045)
+    ends = np.intersect1d(*(band[band[:, 0] == edge, 1] for edge in (9.5, 10.5)))
+    np.testing.assert_allclose(ends, [1.39, 2.41], atol=0.045)
     assert np.ptp(band[band[:, 0] == 9, 1]) > 3  # an observed datum is simulated anew
 
     model = Linear(correlation=0.8)

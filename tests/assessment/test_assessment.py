@@ -174,9 +174,9 @@ def test_a_dropped_datum_is_conditioned_on_the_others():
     )
     ax = jaxmp.plots.predictive(result_of(draws), problem, max_draws=4000).axes[0]
     band = ax.collections[0].get_paths()[0].vertices
-    ends = np.intersect1d(*(band[band[:, 0] == edge, 1] for edge in (9.5, 10.5)))
-    np.testing.assert_allclose(ends, [1.39, 2.41], atol=0.045)
-    assert np.ptp(band[band[:, 0] == 9, 1]) > 3  # an observed datum is simulated anew
+    ends = lambda i: np.intersect1d(*(band[band[:, 0] == i + edge, 1] for edge in (-0.5, 0.5)))
+    np.testing.assert_allclose(ends(10), [1.39, 2.41], atol=0.045)
+    assert np.ptp(ends(9)) > 3  # an observed datum is simulated anew
 
     model = Linear(correlation=0.8)
     found = model.result().to_arviz(model.problem(), key=KEY)

@@ -11,21 +11,24 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping
+from time import sleep
 from typing import Any
 
 import numpy as np
 
 LOG, _REPORT = "jaxmp-output.txt", "jaxmp-failure.txt"
 _PREFIX, _MARK = "jaxmp-run-", "JAXMP_RUN"
+_GRACE = 1.0  # seconds
 _TAIL = 1000  # bytes of the program's output that an error shows
 
 # It waits until its input closes, which also happens if the worker is killed. Then it ends the
 # program's process group, and on Linux any process that left the group but has the run's mark.
+# It removes the run's folder if the worker dies first.
 _GUARD = """
 import os, sys
 if hasattr(os, "fork") and os.fork():  # out of the worker's tree, which may be killed whole
     os._exit(0)
-mark, path = sys.argv[1:]
+mark, path, report, owner = sys.argv[1:]
 words = sys.stdin.read().split()
 def kill(pid):
     try:
@@ -46,6 +49,15 @@ elif words:
 for _ in range(100 * os.path.isdir("/proc")):
     if not [kill(int(pid)) for pid in os.listdir("/proc") if pid.isdigit() and is_marked(pid)]:
         break
+if "alive" in words and hasattr(os, "fork"):  # the owner may yet be killed before it cleans up
+    import time
+    os.close(1)
+    try:
+        while os.path.isdir(path) and not os.path.exists(report):
+            os.kill(int(owner), 0)
+            time.sleep(0.05)
+    except OSError:
+        words = []
 if "alive" not in words:
     import shutil
     shutil.rmtree(path, ignore_errors=True)
@@ -88,6 +100,8 @@ class Program:
             if status is None:
                 what = f"{self.command[0]} was ended at the timeout of {self.timeout} s"
                 raise TimeoutError(self._report(path, what))
+            if status == -9:  # a worker that is ended loses its children first: that is no failure
+                sleep(_GRACE)
             name = f" ({signal.strsignal(-status)})" if -signal.NSIG < status < 0 else ""
             what = f"{self.command[0]} ended with exit status {status}{name}"
             raise RuntimeError(self._report(path, what))
@@ -114,8 +128,9 @@ class Program:
 
     def _run(self, path: pathlib.Path) -> int | None:
         """The exit status, or None after a timeout. No process of the run outlives this."""
+        facts = [f"{_MARK}={path.name}", str(path), str(path / _REPORT), str(os.getpid())]
         guard = subprocess.Popen(
-            [sys.executable, "-I", "-S", "-c", _GUARD, f"{_MARK}={path.name}", path],
+            [sys.executable, "-I", "-S", "-c", _GUARD, *facts],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,

@@ -187,6 +187,20 @@ jaxmp.infer(jax.random.key(0), jaxmp.InverseProblem(box, jaxmp.Gaussian(9.0, 1.0
     wait_until(lambda: not copies(folder))
 
 
+@pytest.mark.slow
+def test_a_process_that_is_killed_just_after_a_run_leaves_no_folder(folder):
+    code = f"""
+import os, pathlib, jaxmp, numpy as np
+write = lambda q, path: (path / "in put.txt").write_text("0.5")
+read = lambda path: (path / "out.txt").read_text() and os.kill(os.getpid(), 9)
+folder = pathlib.Path({str(folder)!r})
+jaxmp.external(["run it.py", "works"], folder, write=write, read=read).returning(np.zeros(3))(0.5)
+"""
+    with python("-c", code) as process:
+        assert process.wait(120) == -9
+    wait_until(lambda: not copies(folder))
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

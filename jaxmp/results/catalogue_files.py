@@ -1,4 +1,4 @@
-"""A catalogue's saved file and its checkpoint, as docs/catalogues.md describes them."""
+"""A catalogue's saved file and its checkpoint, as docs/formats.md describes them."""
 
 import contextlib
 import io

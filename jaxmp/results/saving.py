@@ -1,4 +1,4 @@
-"""The file of a saved result, as docs/results.md describes it."""
+"""The file of a saved result, as docs/formats.md describes it."""
 
 import io
 import json

@@ -1,4 +1,4 @@
-"""The files of a checkpoint, as docs/long-runs.md describes them."""
+"""The files of a checkpoint, as docs/formats.md describes them."""
 
 import json
 import os
